@@ -1,0 +1,121 @@
+"""Checks hyperparameters, and turns them into one step's values.
+
+A value that is known when the optimizer is built is checked then. A traced one
+cannot raise without a host callback, so each kind has a documented fallback.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+ScalarOrSchedule = jax.typing.ArrayLike | Callable[[Any], Any]
+
+MAX_STAGES = 10_000
+
+# A float schedule that means 3 may give 3.0000002.
+_STAGE_ROUNDING_SLACK = 1e-3
+
+
+def is_traced(value: Any) -> bool:
+    return isinstance(value, jax.core.Tracer)
+
+
+def _known_number(name: str, value: Any) -> float | None:
+    """Returns a scalar hyperparameter as a float, or None if it is traced."""
+    array = value if is_traced(value) else np.asarray(value)
+    if not jnp.issubdtype(array.dtype, jnp.number):
+        if type(value) is int:  # too large for any integer dtype
+            return np.inf if value > 0 else -np.inf
+        raise TypeError(f"{name} must be a number, but is {value!r}.")
+    if array.shape != ():
+        raise ValueError(
+            f"{name} must be a scalar, but has shape {array.shape}. To try several "
+            "values at once, build the optimizer inside jax.vmap."
+        )
+    if is_traced(value):
+        return None
+    # `optax.inject_hyperparams` casts to the parameters' dtype, even a complex one.
+    number = complex(array)
+    if number.imag != 0:
+        raise ValueError(f"{name} must be real, but is {number}.")
+    return number.real
+
+
+def check_non_negative(name: str, value: Any) -> None:
+    number = _known_number(name, value)
+    if number is not None and not 0 <= number < np.inf:
+        hint = " Do not negate it: the update already points downhill."
+        raise ValueError(
+            f"{name} must be finite and at least 0, but is {number}."
+            + (hint if name == "learning_rate" and number < 0 else "")
+        )
+
+
+def check_positive(name: str, value: Any) -> None:
+    number = _known_number(name, value)
+    if number is not None and not 0 < number < np.inf:
+        raise ValueError(f"{name} must be finite and above 0, but is {number}.")
+
+
+def check_count(name: str, value: Any) -> None:
+    number = _known_number(name, value)
+    if number is not None and not (number >= 1 and number.is_integer()):
+        raise ValueError(f"{name} must be a whole number from 1 up, but is {value}.")
+
+
+def check_stages(value: Any, name: str = "stages") -> None:
+    number = _known_number(name, value)
+    if number is None:
+        return
+    if number > MAX_STAGES:
+        raise ValueError(
+            f"{name} must be at most {MAX_STAGES}, but is {value}. Every stage costs "
+            "a gradient and adds rounding error: take more, shorter steps."
+        )
+    if not (number >= 1 and number.is_integer()):
+        raise ValueError(
+            f"{name} must be a whole number from 1 (plain SGD) to {MAX_STAGES}, but "
+            f"is {value}. stability.min_stages gives the count that a step needs."
+        )
+
+
+def check_learning_rate(learning_rate: ScalarOrSchedule) -> None:
+    if not callable(learning_rate):
+        check_non_negative("learning_rate", learning_rate)
+
+
+def check_chebyshev(
+    learning_rate: ScalarOrSchedule, stages: ScalarOrSchedule, damping: Any
+) -> None:
+    check_learning_rate(learning_rate)
+    if not callable(stages):
+        check_stages(stages)
+    check_non_negative("damping", damping)
+
+
+def non_negative_at(name: str, value: ScalarOrSchedule, count: Any, dtype: Any) -> jax.Array:
+    """The value at step `count`. A traced negative or infinite one becomes NaN."""
+    if callable(value):
+        value = value(count)
+        check_non_negative(name, value)
+    number = jnp.real(jnp.asarray(value)).astype(dtype)
+    return jnp.where((number >= 0) & (number < jnp.inf), number, jnp.nan)
+
+
+def stages_at(stages: ScalarOrSchedule, count: Any) -> int | jax.Array:
+    """The stage count at step `count`: a Python int if it is fixed and known.
+
+    A scheduled or traced count is rounded up and clipped to 1..MAX_STAGES, and
+    NaN counts as 1.
+    """
+    if callable(stages):
+        stages = stages(count)
+    elif (number := _known_number("stages", stages)) is not None:
+        return int(number)
+    _known_number("stages", stages)
+    wanted = jnp.real(jnp.asarray(stages)).astype(jnp.float32)
+    whole = jnp.ceil(jnp.nan_to_num(wanted, nan=1.0) - _STAGE_ROUNDING_SLACK)
+    return jnp.clip(whole, 1, MAX_STAGES).astype(jnp.int32)

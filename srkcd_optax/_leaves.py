@@ -1,0 +1,120 @@
+"""Separates the leaves that an optimizer moves from those that it leaves alone."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from srkcd_optax import _trees as trees
+from srkcd_optax._trees import Tree
+
+Vector = list[jax.Array]
+
+
+def _is_hole(node: Any) -> bool:
+    """Equinox marks a filtered leaf with None, and `optax.masked` with MaskedNode."""
+    return node is None or isinstance(node, optax.MaskedNode)
+
+
+def _has_gradient(update: Any) -> bool:
+    return not _is_hole(update) and getattr(update, "dtype", None) != jax.dtypes.float0
+
+
+def is_masked(tree: Tree) -> bool:
+    """Whether `optax.masked` or `optax.partition` has hidden part of a tree."""
+    nodes = jax.tree.leaves(tree, is_leaf=_is_hole)
+    return any(isinstance(node, optax.MaskedNode) for node in nodes)
+
+
+class Leaves:
+    """Converts between trees shaped like the parameters and flat vectors.
+
+    A vector lists the moving leaves in their working dtypes. Integer leaves, and
+    those whose update is None, float0 or masked, do not move.
+    """
+
+    def __init__(self, params: Tree, updates: Tree) -> None:
+        with_paths, self._structure = jax.tree.flatten_with_path(updates, is_leaf=_is_hole)
+        self._paths = [jax.tree_util.keystr(path) for path, _ in with_paths]
+        self._updates = [update for _, update in with_paths]
+        try:
+            self._params = self._structure.flatten_up_to(params)
+            nested = [
+                p for p, u in zip(self._params, self._updates, strict=True) if not _is_hole(u)
+            ]
+            if not jax.tree_util.all_leaves(nested):
+                raise ValueError("The parameters have a subtree where the gradient has a leaf.")
+        except (ValueError, TypeError) as error:
+            raise ValueError(
+                _mismatch("The gradient passed to update", updates, jax.tree.structure(params))
+            ) from error
+        self._moving = [
+            i
+            for i, update in enumerate(self._updates)
+            if _has_gradient(update) and trees.is_trainable(self._params[i])
+        ]
+
+    def vector(self, tree: Tree, name: str) -> Vector:
+        """Checks a tree, which errors call `name`, and returns its moving leaves."""
+        try:
+            leaves = self._structure.flatten_up_to(tree)
+            if not jax.tree_util.all_leaves([leaves[i] for i in self._moving]):
+                raise ValueError("A parameter's entry is not an array.")
+        except (ValueError, TypeError) as error:
+            raise ValueError(_mismatch(name, tree, self._structure)) from error
+        for i in self._moving:
+            leaf, param = leaves[i], self._params[i]
+            where = f" at {self._paths[i]}" if self._paths[i] else ""
+            if jnp.shape(leaf) != jnp.shape(param):
+                raise ValueError(
+                    f"{name} has shape {jnp.shape(leaf)}{where}, but the parameter has "
+                    f"shape {jnp.shape(param)}. They must match; nothing is broadcast."
+                )
+            if jnp.iscomplexobj(leaf) and not jnp.iscomplexobj(param):
+                raise ValueError(
+                    f"{name} is complex{where}, but the parameter is real. Take the "
+                    "real part, or make the parameter complex."
+                )
+        return [_cast(leaves[i], trees.working_dtype(self._params[i])) for i in self._moving]
+
+    def as_params(self, vector: Vector) -> Tree:
+        """The parameters, with `vector` in place of the moving leaves."""
+        return self._fill(self._params, self._narrow(vector))
+
+    def as_updates(self, vector: Vector) -> Tree:
+        """An update in the parameters' dtypes, zero for leaves that do not move."""
+        resting = [
+            update if _is_hole(update) else jnp.zeros_like(param)
+            for update, param in zip(self._updates, self._params, strict=True)
+        ]
+        return self._fill(resting, self._narrow(vector))
+
+    def as_state(self, vector: Vector, previous: Tree) -> Tree:
+        """A tree from `working_zeros`, with `vector` in place of the moving leaves."""
+        return self._fill(self._structure.flatten_up_to(previous), vector)
+
+    def _narrow(self, vector: Vector) -> Vector:
+        dtypes = (jnp.result_type(self._params[i]) for i in self._moving)
+        return [_cast(leaf, dtype) for leaf, dtype in zip(vector, dtypes, strict=True)]
+
+    def _fill(self, background: list[Any], vector: Vector) -> Tree:
+        leaves = list(background)
+        for i, leaf in zip(self._moving, vector, strict=True):
+            leaves[i] = leaf
+        return self._structure.unflatten(leaves)
+
+
+def _cast(leaf: Any, dtype: Any) -> jax.Array:
+    """Casts, returning the very same array if it has the dtype already."""
+    if isinstance(leaf, jax.Array) and leaf.dtype == dtype and not leaf.weak_type:
+        return leaf
+    return jnp.asarray(leaf, dtype)
+
+
+def _mismatch(name: str, tree: Tree, expected: Any) -> str:
+    return (
+        f"{name} does not have the structure of the parameters: expected {expected}, "
+        f"got {jax.tree.structure(tree)}. It must hold one array for each parameter "
+        "and nothing else, such as a loss value or auxiliary data."
+    )

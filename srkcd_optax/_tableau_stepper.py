@@ -1,0 +1,46 @@
+"""One step of any explicit Runge-Kutta method, as a pure function on pytrees."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from srkcd_optax import _trees as trees
+from srkcd_optax._trees import Tree
+
+
+def tableau_step(
+    gradient_at: Callable[[Tree], Tree],
+    first_gradient: Tree,
+    learning_rate: jax.Array,
+    a: np.ndarray,
+    b: np.ndarray,
+) -> Tree:
+    """Returns the step's displacement. The arguments are as in `chebyshev_step`."""
+    stages = len(b)
+
+    def displacement(row: np.ndarray | jax.Array, gradients: Tree) -> Tree:
+        def combine(stack: jax.Array) -> jax.Array:
+            # Not a matrix product, which accelerators round to a lower precision.
+            weights = jnp.asarray(row, stack.dtype).reshape(-1, *[1] * (stack.ndim - 1))
+            return jnp.sum(weights * stack, axis=0)
+
+        return trees.scale(-learning_rate, jax.tree.map(combine, gradients))
+
+    def run_stage(gradients: Tree, stage: tuple[jax.Array, jax.Array]) -> tuple[Tree, None]:
+        index, row = stage
+        gradient = gradient_at(displacement(row, gradients))
+        return jax.tree.map(
+            lambda stack, g: jax.lax.dynamic_update_index_in_dim(stack, g, index, 0),
+            gradients,
+            gradient,
+        ), None
+
+    gradients = jax.tree.map(
+        lambda g: jnp.pad(g[None], [(0, stages - 1)] + [(0, 0)] * g.ndim), first_gradient
+    )
+    if stages > 1:
+        rows = jnp.asarray(a[1:], learning_rate.dtype)
+        gradients, _ = jax.lax.scan(run_stage, gradients, (jnp.arange(1, stages), rows))
+    return displacement(b, gradients)

@@ -1,0 +1,129 @@
+"""Hands the loss to the optimizer from Flax Linen and Flax NNX."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any, Self
+
+import optax
+
+from srkcd_optax._objective import OWN_ARGUMENTS, bind, drop_aux, taken_arguments
+
+try:
+    from flax import nnx
+    from flax.training import train_state
+except ModuleNotFoundError as error:
+    raise ModuleNotFoundError(
+        "srkcd_optax.flax needs Flax. Install it with: pip install flax", name=error.name
+    ) from error
+
+__all__ = ["TrainState", "nnx_value_and_grad"]
+
+
+class TrainState(train_state.TrainState):
+    """Flax's TrainState, with an `apply_gradients` that passes the loss on.
+
+    It works with every Optax optimizer, and is subclassed as the stock one is.
+
+    Examples:
+      >>> import jax, jax.numpy as jnp, srkcd_optax as so
+      >>> def loss(params, target):
+      ...     return jnp.sum((params["w"] - target) ** 2) / 2
+      >>> state = TrainState.create(apply_fn=None, params={"w": jnp.zeros(())}, tx=so.srkcd(1.0))
+      >>> grads = jax.grad(loss)(state.params, 1.0)
+      >>> state = state.apply_gradients(grads=grads, value_fn=loss, target=1.0)
+      >>> round(float(state.params["w"]), 2)
+      0.85
+    """
+
+    def apply_gradients(
+        self,
+        *,
+        grads: Any,
+        has_aux: bool = False,
+        extra_args: Mapping[str, Any] | None = None,
+        **kwargs: Any,
+    ) -> Self:
+        """Takes one optimizer step.
+
+        Args:
+          grads: the gradient at `self.params`.
+          has_aux: whether `value_fn` or `grad_fn` returns a pair whose second item,
+            such as new batch statistics, the stages ignore.
+          extra_args: keywords for other transformations in the chain.
+          **kwargs: `value_fn` or `grad_fn` with its keywords; `grad` and `value`; and,
+            as in the stock class, new values for fields such as `batch_stats`.
+        """
+        names = {field.name for field in dataclasses.fields(self)}
+        fields = {key: value for key, value in kwargs.items() if key in names}
+        passed = {key: value for key, value in kwargs.items() if key not in names}
+        unused = set(passed) - set(OWN_ARGUMENTS)
+        passed = {"full_params": self.params, **(extra_args or {}), **passed}
+        for name in ("value_fn", "grad_fn"):
+            if passed.get(name) is not None:
+                unused -= taken_arguments(passed[name], name, passed).keys()
+                function = bind(passed[name], name, passed)
+                passed[name] = _without_aux(function, name) if has_aux else function
+        if unused:
+            raise TypeError(
+                f"apply_gradients got {sorted(unused)}, which neither {type(self).__name__} has "
+                "as fields nor the loss as arguments. Check the spelling, or pass keywords for "
+                "other transformations in extra_args."
+            )
+
+        tx = optax.with_extra_args_support(self.tx)
+        bound = optax.GradientTransformation(tx.init, lambda *args: tx.update(*args, **passed))
+        stepped = train_state.TrainState.apply_gradients(self.replace(tx=bound), grads=grads)
+        return stepped.replace(**{"tx": self.tx, **fields})
+
+
+def _without_aux(function: Callable[[Any], Any], name: str) -> Callable[[Any], Any]:
+    return lambda params: drop_aux(function(params), name)
+
+
+def nnx_value_and_grad(
+    loss_fn: Callable[..., Any], *, wrt: Any = nnx.Param, has_aux: bool = False
+) -> Callable[..., tuple[Any, Any, dict[str, Any]]]:
+    """`nnx.value_and_grad`, with a third result: the keywords for `Optimizer.update`.
+
+    The model's batch statistics and random streams move once, as usual. The stages
+    run on a copy made before that, so they see the same dropout mask as the first
+    gradient, and change nothing.
+
+    Args:
+      loss_fn: `loss_fn(model, *args)`. Pass all that it changes, such as `nnx.Rngs`,
+        among the arguments.
+      wrt: the variables to train; the same filter as the `nnx.Optimizer`'s.
+      has_aux: whether `loss_fn` returns a pair (loss, auxiliary data).
+
+    Examples:
+      >>> import jax.numpy as jnp, srkcd_optax as so
+      >>> model = nnx.Linear(2, 1, rngs=nnx.Rngs(0))
+      >>> optimizer = nnx.Optimizer(model, so.srkcd(0.2), wrt=nnx.Param)
+      >>> def loss_fn(model, x):
+      ...     return jnp.mean((model(x) - 3) ** 2)
+      >>> loss, grads, extra = nnx_value_and_grad(loss_fn)(model, jnp.ones((4, 2)))
+      >>> _ = optimizer.update(model, grads, **extra)
+      >>> bool(loss_fn(model, jnp.ones((4, 2))) < loss / 10)
+      True
+    """
+
+    def evaluate(model: Any, *args: Any) -> tuple[Any, Any, dict[str, Any]]:
+        before = nnx.clone((model, args))
+
+        def value_fn(params: Any) -> Any:
+            copy, copied_args = nnx.clone(before)
+            nnx.update(copy, params)
+            result = loss_fn(copy, *copied_args)
+            return result[0] if has_aux else result
+
+        differentiate = nnx.value_and_grad(loss_fn, argnums=nnx.DiffState(0, wrt), has_aux=has_aux)
+        result, grads = differentiate(model, *args)
+        extra = {
+            "value_fn": value_fn,
+            "value": result[0] if has_aux else result,
+            "grad": nnx.as_pure(grads),
+            "full_params": nnx.as_pure(nnx.state(model, wrt)),
+        }
+        return result, grads, extra
+
+    return evaluate
