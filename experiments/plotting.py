@@ -1,0 +1,35 @@
+"""Shared look of figures and tables."""
+
+import contextlib
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from matplotlib.figure import Figure
+
+
+@contextlib.contextmanager
+def figure(
+    path: Path, rows: int = 1, columns: int = 1, panel: tuple[float, float] = (4.6, 3.4)
+) -> Iterator[list[Any]]:
+    """Yields a flat list of axes, and saves them as a PNG. It needs no display."""
+    canvas = Figure(figsize=(panel[0] * columns, panel[1] * rows), layout="constrained")
+    axes = list(canvas.subplots(rows, columns, squeeze=False).flat)
+    yield axes
+    for axis in axes:
+        if not axis.has_data():
+            axis.set_axis_off()
+        axis.grid(alpha=0.25)
+    canvas.savefig(path, dpi=100)
+    print(f"Wrote {path}")
+
+
+def table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
+    """A Markdown table, padded to read well in a terminal too."""
+    cells = [
+        [f"{c:.4g}" if isinstance(c, float) else str(c) for c in row] for row in (header, *rows)
+    ]
+    widths = [max(3, *map(len, column)) for column in zip(*cells, strict=True)]
+    cells.insert(1, ["-" * width for width in widths])
+    lines = (" | ".join(c.ljust(w) for c, w in zip(row, widths, strict=True)) for row in cells)
+    return "\n".join(f"| {line} |" for line in lines)
