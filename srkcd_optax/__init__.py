@@ -5,18 +5,24 @@ from types import ModuleType
 from typing import TYPE_CHECKING
 
 from srkcd_optax import stability, tableaus, theory
+from srkcd_optax._adaptive import AdaptiveState, srkcd_adaptive
 from srkcd_optax._runge_kutta import RungeKuttaState, runge_kutta
 from srkcd_optax._srkcd import SRKCDState, srkcd
 from srkcd_optax._stagewise import StagewiseState, repeat_batches, srkcd_stagewise
+from srkcd_optax._tuning_free import TuningFreeState, srkcd_tuning_free
 
 __all__ = [
+    "AdaptiveState",
     "RungeKuttaState",
     "SRKCDState",
     "StagewiseState",
+    "TuningFreeState",
     "repeat_batches",
     "runge_kutta",
     "srkcd",
+    "srkcd_adaptive",
     "srkcd_stagewise",
+    "srkcd_tuning_free",
     "stability",
     "tableaus",
     "theory",

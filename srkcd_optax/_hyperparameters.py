@@ -82,6 +82,12 @@ def check_stages(value: Any, name: str = "stages") -> None:
         )
 
 
+def check_switches(**switches: Any) -> None:
+    for name, value in switches.items():
+        if not isinstance(value, bool):
+            raise TypeError(f"{name} is a switch: pass True or False, not {value!r}.")
+
+
 def check_learning_rate(learning_rate: ScalarOrSchedule) -> None:
     if not callable(learning_rate):
         check_non_negative("learning_rate", learning_rate)

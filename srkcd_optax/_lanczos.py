@@ -58,7 +58,7 @@ def top_eigenvalue(
     hyper.check_count("max_iterations", max_iterations)
     hyper.check_non_negative("tolerance", tolerance)
     objective = Objective(params, params, {"value_fn": lambda p: value_fn(p, **kwargs)})
-    _, product = jax.linearize(objective.gradient_at_point, objective.start)
+    _, product = jax.linearize(lambda point: objective.evaluate(point)[0], objective.start)
 
     def iterate(state: _Lanczos) -> _Lanczos:
         index, count = state.count, state.count + 1

@@ -94,9 +94,13 @@ class Leaves:
         """A tree from `working_zeros`, with `vector` in place of the moving leaves."""
         return self._fill(self._structure.flatten_up_to(previous), vector)
 
+    @property
+    def dtypes(self) -> list[Any]:
+        """The moving parameters' own dtypes."""
+        return [jnp.result_type(self._params[i]) for i in self._moving]
+
     def _narrow(self, vector: Vector) -> Vector:
-        dtypes = (jnp.result_type(self._params[i]) for i in self._moving)
-        return [_cast(leaf, dtype) for leaf, dtype in zip(vector, dtypes, strict=True)]
+        return [_cast(leaf, dtype) for leaf, dtype in zip(vector, self.dtypes, strict=True)]
 
     def _fill(self, background: list[Any], vector: Vector) -> Tree:
         leaves = list(background)

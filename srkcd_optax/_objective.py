@@ -138,6 +138,7 @@ class Objective:
                 raise ValueError(_MASKED)
         self.leaves = Leaves(whole, updates)
         self.start = self.leaves.vector(params, "params")
+        replicas.check_replicated(self.start, axis_name)
         self.dtype = trees.scalar_dtype(self.start)
         self._local_incoming = self.leaves.vector(updates, "The gradient passed to update")
         self.incoming = replicas.mean(self._local_incoming, axis_name)
@@ -148,29 +149,34 @@ class Objective:
             # conjugated. Which one came cannot be told, so trust neither.
             self._given_gradient = None
 
-    def value(self, displacement: Vector) -> jax.Array:
-        """The loss at `params + displacement`. Needs `value_fn`."""
-        return self._loss(trees.add(self.start, displacement))
+    @property
+    def start_cost(self) -> int:
+        """The gradients taken at `params`: the caller's, and ours if none was given."""
+        return 2 if self._given_gradient is None else 1
 
     def gradient(self, displacement: Vector) -> Vector:
         """The gradient at `params + displacement`."""
-        return self.gradient_at_point(trees.add(self.start, displacement))
+        return self.evaluate(trees.add(self.start, displacement))[0]
 
-    def gradient_at_point(self, point: Vector) -> Vector:
+    def evaluate(self, point: Vector) -> tuple[Vector, jax.Array]:
+        """The gradient at a point, and False if the loss is known not to be finite."""
         if self._grad_fn is None:
-            gradient = jax.tree.map(_conjugate, jax.grad(self._loss)(point))
-            return replicas.finish_gradient(gradient, self._axis_name)
-        result = self._grad_fn(self.leaves.as_params(point))
-        if self._has_aux:
-            result = drop_aux(result, "grad_fn")
-        return replicas.mean(self.leaves.vector(result, "grad_fn's result"), self._axis_name)
+            # The loss is averaged over replicas, and so is its gradient: `shard_map`
+            # needs the first and skips the second, and `pmap` needs the second.
+            loss, gradient = jax.value_and_grad(self._loss)(point)
+            gradient, finite = jax.tree.map(jnp.conj, gradient), jnp.isfinite(loss)
+        else:
+            result = self._grad_fn(self.leaves.as_params(point))
+            result = drop_aux(result, "grad_fn") if self._has_aux else result
+            gradient, finite = self.leaves.vector(result, "grad_fn's result"), jnp.array(True)
+        return replicas.mean(gradient, self._axis_name), finite
 
     @functools.cached_property
     def start_gradient(self) -> Vector:
         """The gradient at `params`. Read it before any loop that uses it."""
         if self._given_gradient is None:
             # Under jit, XLA merges this with the caller's identical computation.
-            return self.gradient_at_point(self.start)
+            return self.evaluate(self.start)[0]
         pairs = zip(self._given_gradient, self._local_incoming, self.incoming, strict=True)
         return [
             averaged if given is local else replicas.mean(given, self._axis_name)
@@ -207,7 +213,3 @@ class Objective:
         result = self._value_fn(self.leaves.as_params(point))
         loss = _check_loss(drop_aux(result, "value_fn") if self._has_aux else result)
         return replicas.mean(loss, self._axis_name)
-
-
-def _conjugate(leaf: jax.Array) -> jax.Array:
-    return jnp.conj(leaf) if jnp.iscomplexobj(leaf) else leaf

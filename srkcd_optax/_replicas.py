@@ -44,20 +44,12 @@ def mean(tree: Tree, axis_name: AxisName) -> Tree:
     return tree
 
 
-def finish_gradient(gradient: Tree, axis_name: AxisName) -> Tree:
-    """Turns what `jax.grad` gives for an averaged loss into the average gradient.
-
-    Where axes are not tracked, that is each replica's own gradient. Where they
-    are, it is the finished average for a replicated parameter, and each
-    replica's share of the average for a parameter that is stored per replica.
-    """
+def check_replicated(params: Tree, axis_name: AxisName) -> None:
+    """Refuses parameters whose shards an average over the axis would mix up."""
     for axis in _axes(axis_name):
-        tracked = _is_tracked(axis)
-
-        def finish(x: Any, axis: Any = axis, tracked: bool = tracked) -> Any:
-            if not tracked:
-                return jax.lax.pmean(x, axis)
-            return jax.lax.psum(x, axis) if _varies(x, axis) else x
-
-        gradient = jax.tree.map(finish, gradient)
-    return gradient
+        if _is_tracked(axis) and any(_varies(leaf, axis) for leaf in jax.tree.leaves(params)):
+            raise ValueError(
+                f"The parameters differ along axis {axis!r}, but axis_name is for data "
+                "parallelism. Replicate them with in_specs=P(), or shard them under jax.jit, "
+                "which needs no axis_name."
+            )

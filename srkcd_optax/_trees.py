@@ -55,6 +55,10 @@ def scale(factor: Any, tree: Tree) -> Tree:
     return jax.tree.map(lambda x: jnp.asarray(factor, x.dtype) * x, tree)
 
 
+def add_scaled(tree: Tree, factor: Any, other: Tree) -> Tree:
+    return add(tree, scale(factor, other))
+
+
 def zeros_like(tree: Tree) -> Tree:
     return jax.tree.map(jnp.zeros_like, tree)
 
@@ -79,7 +83,7 @@ def norm(tree: Tree) -> jax.Array:
 def unit(tree: Tree) -> tuple[Tree, jax.Array]:
     """Returns a tree scaled to norm 1, and its norm. A zero tree stays zero."""
     length = norm(tree)
-    return scale(1 / jnp.where(length > 0, length, 1), tree), length
+    return scale(ratio(1, length), tree), length
 
 
 def random_like(key: jax.Array, tree: Tree) -> Tree:
@@ -89,3 +93,9 @@ def random_like(key: jax.Array, tree: Tree) -> Tree:
         jnp.zeros_like(x) + jax.random.normal(jax.random.fold_in(key, i), x.shape, x.dtype)
         for i, x in enumerate(leaves)
     )
+
+
+def ratio(numerator: Any, denominator: jax.Array, otherwise: Any = 0.0) -> jax.Array:
+    """A quotient of scalars, or `otherwise` if the denominator is not positive."""
+    positive = denominator > 0
+    return jnp.where(positive, numerator / jnp.where(positive, denominator, 1), otherwise)
