@@ -112,7 +112,8 @@ def report(record: Record, out: Path) -> None:
             rates, losses = loss_grid(runs, stages)
             limits = np.sort([limit(rates, row) for row in losses])
             median, name = float(np.median(limits)), training.method_name(stages)
-            every = ", ".join(f"{x:g}" if x < np.inf else f"over {rates[-1]:g}" for x in limits)
+            off_grid = {rates[0]: f"≤{rates[0]:g}", np.inf: f">{rates[-1]:g}"}
+            every = ", ".join(off_grid.get(x, f"{x:g}") for x in limits)
             trained = f"{np.sum(losses <= FAILED_ABOVE)} of {losses.size}"
             rows.append([name, median, every, PAPER_LIMITS[stages], trained])
 

@@ -33,7 +33,8 @@ class Sweep:
         """Calls `work(**job)` for each unfinished job. Returns all jobs with results."""
         waiting = {self._path(job): job for job in jobs if not self._path(job).exists()}
         idle: queue.SimpleQueue[Any] = queue.SimpleQueue()
-        for device in jax.local_devices():
+        devices = jax.local_devices()
+        for device in devices:
             idle.put(device)
 
         def finish(path: Path, job: Record) -> None:
@@ -44,7 +45,7 @@ class Sweep:
             finally:
                 idle.put(device)
 
-        pool = ThreadPoolExecutor(jax.local_device_count())
+        pool = ThreadPoolExecutor(len(devices))
         try:
             futures = [pool.submit(finish, path, job) for path, job in waiting.items()]
             done = len(jobs) - len(waiting)

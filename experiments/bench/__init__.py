@@ -1,0 +1,1 @@
+"""The parts of `experiments.benchmark`: workloads, ways to step them, and meters."""

@@ -1,0 +1,46 @@
+"""Measures run time, compile time and memory."""
+
+import time
+from collections.abc import Callable, Mapping
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from experiments.bench.programs import Program
+from experiments.bench.workloads import Workload
+
+
+def interleave(actions: Mapping[str, Callable[[], object]], rounds: int) -> dict[str, np.ndarray]:
+    """Times each action once a round, in shuffled order, after a round of warming up."""
+    rng, seconds = np.random.default_rng(0), {name: np.zeros(rounds + 1) for name in actions}
+    for index in range(rounds + 1):
+        for name in rng.permutation(list(actions)):
+            start = time.perf_counter()
+            actions[name]()
+            seconds[name][index] = time.perf_counter() - start
+    return {name: times[1:] for name, times in seconds.items()}
+
+
+def run_times(programs: Mapping[str, Program], rounds: int) -> dict[str, np.ndarray]:
+    def runner(program: Program) -> Callable[[], None]:
+        compiled, carry = program.compile(), jax.tree.map(jnp.copy, program.carry)
+
+        def run() -> None:
+            nonlocal carry
+            for _ in range(program.calls):
+                carry = compiled(carry, program.batch)
+            jax.block_until_ready(carry)
+
+        return run
+
+    return interleave({name: runner(program) for name, program in programs.items()}, rounds)
+
+
+def extra_copies(program: Program, work: Workload) -> float:
+    """A step's temporaries beyond one gradient's and its result, in parameter copies."""
+    bare = jax.jit(jax.grad(work.loss)).lower(work.params, work.batch).compile().memory_analysis()
+    assert bare is not None
+    size = sum(leaf.nbytes for leaf in jax.tree.leaves(work.params))
+    step = program.compile().memory_analysis()
+    return (step.temp_size_in_bytes - bare.temp_size_in_bytes - size) / size

@@ -1,0 +1,90 @@
+"""Training steps to compare. Each maps a carry and a batch to the next carry."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+import srkcd_optax as so
+from experiments.bench.workloads import Workload
+
+RATE = 1e-3  # so small that repeating a batch never blows up
+
+
+class Program(NamedTuple):
+    step: Callable[[Any, Any], Any]
+    carry: Any
+    batch: Any
+    calls: int = 1  # separate calls of `step` that make one measurement
+
+    def compile(self) -> Any:
+        # A new function each time, so that no cache answers in the compiler's place.
+        fresh = functools.partial(self.step)
+        return jax.jit(fresh, donate_argnums=0).lower(self.carry, self.batch).compile()
+
+    def scanned(self, length: int) -> "Program":
+        """The same step `length` times, in one call."""
+
+        def step(carry: Any, batches: Any) -> Any:
+            return jax.lax.scan(lambda c, batch: (self.step(c, batch), None), carry, batches)[0]
+
+        return Program(
+            step, self.carry, jax.tree.map(lambda x: jnp.stack([x] * length), self.batch)
+        )
+
+
+def optimizer(work: Workload, tx: Any, *, pass_grad: bool = True) -> Program:
+    def step(carry: Any, batch: Any) -> Any:
+        params, state = carry
+        grads = jax.grad(work.loss)(params, batch)
+        extra = {"grad": grads} if pass_grad else {}
+        updates, state = tx.update(grads, state, params, value_fn=work.loss, batch=batch, **extra)
+        return optax.apply_updates(params, updates), state
+
+    return Program(step, (work.params, tx.init(work.params)), work.batch)
+
+
+def srkcd(work: Workload, stages: int, *, pass_grad: bool = True, unroll: int = 1) -> Program:
+    return optimizer(work, so.srkcd(RATE, stages, unroll=unroll), pass_grad=pass_grad)
+
+
+def sgd(work: Workload, momentum: float | None = None) -> Program:
+    return optimizer(work, optax.sgd(RATE, momentum))
+
+
+def gradient(work: Workload) -> Program:
+    """A bare gradient, written over the last one."""
+
+    def step(_: Any, inputs: Any) -> Any:
+        return jax.grad(work.loss)(*inputs)
+
+    return Program(step, work.params, (work.params, work.batch))
+
+
+def through_diffrax(work: Workload, stages: int) -> Program:
+    """SRKCD's tableau, stepped by Diffrax's general Runge-Kutta solver."""
+    ours = so.tableaus.rkc(stages)
+
+    class Chebyshev(diffrax.AbstractERK):
+        tableau: ClassVar[Any] = diffrax.ButcherTableau(
+            c=ours.a.sum(axis=1)[1:],
+            b_sol=ours.b,
+            b_error=np.zeros(stages),
+            a_lower=tuple(ours.a[i, :i] for i in range(1, stages)),
+        )
+        interpolation_cls: ClassVar[Any] = diffrax.LocalLinearInterpolation
+
+    def downhill(time: Any, params: Any, batch: Any) -> Any:
+        return jax.tree.map(jnp.negative, jax.grad(work.loss)(params, batch))
+
+    def step(params: Any, batch: Any) -> Any:
+        solver = Chebyshev()
+        arguments: Any = (diffrax.ODETerm(downhill), 0.0, RATE, params, batch)
+        return solver.step(*arguments, solver.init(*arguments), False)[0]  # type: ignore[call-arg]
+
+    return Program(step, work.params, work.batch)

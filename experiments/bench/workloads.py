@@ -1,0 +1,41 @@
+"""Models with a batch each. Only their shapes matter, so the data is random."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from experiments.models import CNN, MLP, cross_entropy
+
+
+class Workload(NamedTuple):
+    params: Any
+    loss: Callable[[Any, Any], jax.Array]
+    batch: Any
+
+
+def _classifier(model: Any, inputs: jax.Array, key: jax.Array) -> Workload:
+    def loss(params: Any, batch: Any) -> jax.Array:
+        return cross_entropy(model.apply(params, batch[0]), batch[1])
+
+    return Workload(model.init(key, inputs), loss, (inputs, jnp.arange(len(inputs)) % 10))
+
+
+def cnn(model: CNN, key: jax.Array) -> Workload:
+    return _classifier(model, jax.random.bits(key, (32, 28, 28), jnp.uint8), key)
+
+
+def mlp(width: int, batch_size: int, key: jax.Array) -> Workload:
+    """Three square layers and a head."""
+    inputs = jax.random.normal(key, (batch_size, width))
+    return _classifier(MLP((width, width, width, 10), jnp.tanh), inputs, key)
+
+
+def small_leaves(count: int, key: jax.Array) -> Workload:
+    """So little arithmetic that the cost of each leaf is all there is."""
+
+    def loss(params: Any, batch: jax.Array) -> jax.Array:
+        return jnp.sum(jnp.tanh(jnp.stack(params) @ batch) ** 2)
+
+    return Workload(list(jax.random.normal(key, (count, 16))), loss, jnp.eye(16))

@@ -1,0 +1,165 @@
+"""What a step costs beyond its gradients, as ratios from one interleaved run."""
+
+import dataclasses
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Literal, get_args
+
+import jax
+import numpy as np
+
+from experiments import cli, plotting, results
+from experiments.bench import meters, programs, workloads
+from experiments.models import CNN
+from experiments.results import Record
+
+Group = Literal["cnn", "mlp", "compile", "memory", "scaling", "alternatives", "leaves"]
+STEPS_PER_CALL = 5
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Options(cli.CommonOptions):
+    """Measure the speed and memory of srkcd. Run it on an idle machine."""
+
+    groups: tuple[Group, ...] = get_args(Group)
+    rounds: int = 15
+    """How often each program is timed."""
+    shrink: int = 1
+    """Divide the models' widths by this, for a quick check."""
+
+    def cnn(self, native_conv: bool = False) -> workloads.Workload:
+        model = CNN(self.scaled(32), self.scaled(128), native_conv)
+        return workloads.cnn(model, jax.random.key(self.seed))
+
+    def mlp(self, width: int, batch_size: int) -> workloads.Workload:
+        return workloads.mlp(self.scaled(width), self.scaled(batch_size), jax.random.key(self.seed))
+
+    def scaled(self, size: int) -> int:
+        return max(size // self.shrink, 1)
+
+
+def _row(measure: str, samples: np.ndarray | float, target: float | None = None) -> Record:
+    low, middle, high = np.quantile(samples, [0.25, 0.5, 0.75])
+    return {"measure": measure, "value": middle, "quartiles": [low, high], "target": target}
+
+
+def _cnn(options: Options) -> Iterator[Record]:
+    work = options.cnn()
+    momentum = programs.sgd(work, 0.9)
+    for s in (5, 20):
+        step = programs.srkcd(work, s)
+        contenders = {
+            "one": step,
+            "no grad": programs.srkcd(work, s, pass_grad=False),
+            "calls": momentum._replace(calls=s),
+            "many": step.scanned(STEPS_PER_CALL),
+            "scan": momentum.scanned(STEPS_PER_CALL * s),
+        }
+        t = meters.run_times(contenders, options.rounds)
+        name = f"CNN, {s} stages / {s} momentum steps"
+        yield _row(f"{name}, both in a scan", t["many"] / t["scan"], 1.10)
+        yield _row(f"{name}, a call for each step", t["one"] / t["calls"], 1.10)
+        yield _row(f"CNN, {s} stages, without `grad=` / with it", t["no grad"] / t["one"])
+    pair = {"ours": programs.srkcd(work, 1), "sgd": programs.sgd(work)}
+    t = meters.run_times({k: p._replace(calls=10) for k, p in pair.items()}, options.rounds)
+    yield _row("CNN, one stage / `optax.sgd`", t["ours"] / t["sgd"], 1.05)
+
+
+def _mlp(options: Options) -> Iterator[Record]:
+    work = options.mlp(256, 4096)
+    pair = {"ours": programs.srkcd(work, 10), "bare": programs.gradient(work).scanned(10)}
+    t = meters.run_times(pair, options.rounds)
+    yield _row("compute-bound MLP, 10 stages / 10 bare gradients", t["ours"] / t["bare"], 1.05)
+
+
+def _compile(options: Options) -> Iterator[Record]:
+    work = options.cnn()
+    t = meters.interleave(
+        {str(s): programs.srkcd(work, s).compile for s in (5, 500)}, options.rounds
+    )
+    yield _row("CNN, compile time at 500 stages / at 5", t["500"] / t["5"], 1.2)
+
+
+def _memory(options: Options) -> Iterator[Record]:
+    work = options.cnn()
+    for word, pass_grad, target in (("with", True, 2.0), ("without", False, 3.0)):
+        for s in (5, 500):
+            copies = meters.extra_copies(programs.srkcd(work, s, pass_grad=pass_grad), work)
+            yield _row(f"CNN, extra parameter copies at {s} stages, {word} `grad=`", copies, target)
+
+
+def _scaling(options: Options) -> Iterator[Record]:
+    contenders = {}
+    for size, width in (("small", 400), ("large", 1265)):  # 0.49 and 4.8 million parameters
+        work = options.mlp(width, 64)
+        contenders[f"ours {size}"] = programs.srkcd(work, 5).scanned(STEPS_PER_CALL)
+        contenders[f"sgd {size}"] = programs.sgd(work).scanned(5 * STEPS_PER_CALL)
+    t = meters.run_times(contenders, options.rounds)
+    ours, sgd = (t[f"{name} large"] / t[f"{name} small"] / 10 for name in ("ours", "sgd"))
+    yield _row("MLP, growth of time per parameter at ten times the size, 5 stages", ours)
+    yield _row("the same for SGD", sgd)
+    yield _row("the first growth / the second", ours / sgd, 1.0)
+
+
+def _alternatives(options: Options) -> Iterator[Record]:
+    work, tiny = options.cnn(), options.mlp(16, 16)
+    others = {
+        "through Diffrax": programs.through_diffrax(work, 5),
+        "with `unroll=4`": programs.srkcd(work, 5, unroll=4),
+        "with `nn.Conv`": programs.srkcd(options.cnn(native_conv=True), 5),
+    }
+    t = meters.run_times({"ours": programs.srkcd(work, 5), **others}, options.rounds)
+    yield from (_row(f"CNN, 5 stages {name} / ours", t[name] / t["ours"]) for name in others)
+    pair = {str(unroll): programs.srkcd(tiny, 21, unroll=unroll).scanned(100) for unroll in (1, 4)}
+    t = meters.run_times(pair, options.rounds)
+    yield _row("tiny MLP, 21 stages with `unroll=4` / without", t["4"] / t["1"])
+
+
+def _leaves(options: Options) -> Iterator[Record]:
+    count = options.scaled(1000)
+    work = workloads.small_leaves(count, jax.random.key(options.seed))
+    pair = {
+        "ours": programs.srkcd(work, 5).scanned(20),
+        "sgd": programs.sgd(work, 0.9).scanned(100),
+    }
+    t = meters.run_times(pair, options.rounds)
+    yield _row(f"{count:,} small leaves, 5 stages / 5 momentum steps", t["ours"] / t["sgd"])
+
+
+_GROUPS = dict(
+    zip(
+        get_args(Group),
+        (_cnn, _mlp, _compile, _memory, _scaling, _alternatives, _leaves),
+        strict=True,
+    )
+)
+
+
+def measure(options: Options) -> tuple[Record, Record]:
+    options.require_positive("rounds", "shrink")
+    rows: list[Record] = []
+    for group in options.groups:
+        print(f"Measuring: {group}", flush=True)
+        rows.extend(_GROUPS[group](options))
+    return results.settings_of(options), {"rows": rows}
+
+
+def report(record: Record, out: Path) -> None:
+    def cells(row: Record) -> list[str]:
+        (low, high), target = row["quartiles"], row["target"]
+        spread = f"{low:.2f} to {high:.2f}" if low < high else ""
+        verdict = (
+            ""
+            if target is None
+            else f"{target:.2f}, " + ("met" if round(row["value"], 2) <= target else "missed")
+        )
+        return [row["measure"], f"{row['value']:.2f}", spread, verdict]
+
+    rows = [cells(row) for row in record["results"]["rows"]]
+    print(plotting.table(["measure", "median", "quartiles", "target"], rows))
+
+
+SCRIPT = cli.Script("benchmark", Options, measure, report)
+
+if __name__ == "__main__":
+    SCRIPT.main()

@@ -1,0 +1,131 @@
+"""Does SRKCD pay for its gradients? Every method gets the same number of them."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+import srkcd_optax as so
+from experiments import cli, results
+from experiments.data import DataOptions
+from experiments.errors import require
+from experiments.results import Record
+from experiments.study import convex_problems, methods, network_problems, report, runs
+from experiments.study.problem import Problem, batch_at
+from experiments.study.tuning import Search, Setting, Trial
+from experiments.sweep import Sweep
+
+SELF_CONTAINED: dict[str, Callable[[], Problem]] = {
+    "quadratic": convex_problems.quadratic,
+    "logistic-unscaled": convex_problems.logistic_unscaled,
+    "softmax-digits": convex_problems.softmax_digits,
+    "softmax-wine": convex_problems.softmax_wine,
+    "poisson-pinn": network_problems.poisson_pinn,
+    "burgers-pinn": network_problems.burgers_pinn,
+    "regression": network_problems.smooth_regression,
+    "softmax-batches": functools.partial(convex_problems.softmax_digits, batch_size=16),
+}
+ON_MNIST = {"mnist-mlp": network_problems.mnist_mlp, "mnist-cnn": network_problems.mnist_cnn}
+# These had no part in choosing the defaults of `srkcd_tuning_free`.
+HELD_OUT = ("softmax-wine", "burgers-pinn", "mnist-cnn")
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Options(cli.CommonOptions, DataOptions):
+    """Compare our optimizers with tuned baselines at equal gradient budgets.
+
+    Finished runs are kept in OUT/efficiency_runs, so the same command resumes. At
+    the end each winner runs again, alone, to be timed.
+    """
+
+    problems: tuple[str, ...] = (*SELF_CONTAINED, *ON_MNIST)
+    seeds: int = 3
+    budget_scale: float = 1.0
+    """Multiplies every problem's budget."""
+    ablations: bool = True
+    """Also run srkcd_tuning_free without each ingredient, except on held-out problems."""
+
+
+def _tune(name: str, problem: Problem, options: Options, settings: Record) -> Search:
+    full_batch = problem.batch_size is None
+    variants = methods.variants(full_batch)
+    if options.ablations and name not in HELD_OUT:
+        variants += methods.ablations()
+    first_batch = batch_at(problem.data, problem.order(options.seed), 0)
+    curvature = so.stability.top_eigenvalue(
+        problem.loss, problem.init(options.seed), batch=first_batch, tolerance=1e-2
+    )
+    seeds = range(options.seed, options.seed + options.seeds)
+    # Full-batch scores jump about more with the learning rate, and cost less.
+    search = Search(variants, float(curvature), seeds, *((2, 4) if full_batch else (1, 2)))
+    sweep = Sweep(options.out / "efficiency_runs" / name, SCRIPT.name, settings)
+    by_name = {variant.name: variant for variant in variants}
+
+    def work(variant: str, rate: float, seed: int) -> Record:
+        return {"score": runs.run(problem, by_name[variant], rate, seed, points=1)["score"][-1]}
+
+    def scores(trials: list[Trial]) -> list[float]:
+        jobs = [{"variant": s.variant.name, "rate": s.rate, "seed": seed} for s, seed in trials]
+        return results.floats([run["score"] for run in sweep.run(jobs, work)]).tolist()
+
+    print(f"Tuning on {name}")
+    search.complete(scores)
+    return search
+
+
+def _summarise(name: str, problem: Problem, search: Search, seed: int) -> Record:
+    def describe(setting: Setting) -> Record:
+        siblings = [v for v in search.variants if v.method == setting.variant.method]
+        points = 30 if problem.batch_size is None else 10
+        return {
+            "variant": setting.variant.name,
+            "learning_rate": None if setting.exponent is None else setting.rate,
+            "scores": search.scores(setting),
+            "grids": {v.name: [(s.rate, x) for s, x in search.grid(v).items()] for v in siblings},
+            "curve": runs.run(problem, setting.variant, setting.rate, seed, points),
+        }
+
+    print(f"Timing on {name}")
+    winners = search.winners()
+    ablated = {
+        m: {"scores": search.scores(s)} for m, s in winners.items() if m not in report.METHODS
+    }
+    whole = {"defaults": {"scores": search.scores(winners[report.OURS])}}
+    return {
+        "held_out": name in HELD_OUT,
+        "budget": problem.budget,
+        "batch_size": problem.batch_size,
+        "methods": {
+            method: describe(winners[method]) for method in report.METHODS if method in winners
+        },
+        "ablations": whole | ablated if ablated else {},
+    }
+
+
+def measure(options: Options) -> tuple[Record, Record]:
+    options.require_positive("seeds", "budget_scale")
+    known = [*SELF_CONTAINED, *ON_MNIST]
+    require(
+        len(options.problems) > 0 and set(options.problems) <= set(known),
+        f"--problems is {list(options.problems)}, but takes one or more of {', '.join(known)}.",
+    )
+    digits: Any = options.load_digits() if ON_MNIST.keys() & set(options.problems) else None
+    data = {"data": digits.identity()} if digits else {}
+
+    tuned = {}
+    for name in options.problems:
+        problem = ON_MNIST[name](digits) if name in ON_MNIST else SELF_CONTAINED[name]()
+        budget = int(np.ceil(problem.budget * options.budget_scale))
+        problem = dataclasses.replace(problem, budget=budget)
+        settings = {"budget": budget} | (data if name in ON_MNIST else {})
+        tuned[name] = (problem, _tune(name, problem, options, settings))
+    found = {name: _summarise(name, *pair, options.seed) for name, pair in tuned.items()}
+    return results.settings_of(options) | data, {"problems": found}
+
+
+SCRIPT = cli.Script("efficiency", Options, measure, report.report)
+
+if __name__ == "__main__":
+    SCRIPT.main()

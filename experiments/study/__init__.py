@@ -1,0 +1,1 @@
+"""The parts of `experiments.efficiency`: problems, methods, runs, tuning and reports."""

@@ -1,0 +1,115 @@
+"""The optimizers under study, and what a step of each costs."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import optax
+
+import srkcd_optax as so
+
+PLAIN_STAGES = 5
+PLAIN_DAMPING = 1.0
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Variant:
+    """An optimizer with everything fixed but its learning rate.
+
+    Attributes:
+      method: the name that results are grouped under.
+      detail: what sets it apart from the method's other variants.
+      build: `build(learning_rate, budget)` gives the transformation.
+      first_rate: maps the top curvature at the start to where the search for a
+        learning rate begins. None if there is nothing to tune.
+      spent: `spent(before, state)` is the total of gradients after a step.
+      reuses_gradient: whether the state holds the next step's gradient.
+    """
+
+    method: str
+    detail: str
+    build: Callable[[Any, int], Any]
+    first_rate: Callable[[float], float] | None = None
+    spent: Callable[[Any, Any], Any] = lambda before, state: before + 1
+    reuses_gradient: bool = False
+
+    @property
+    def name(self) -> str:
+        return f"{self.method} {self.detail}".strip()
+
+
+def _own_count(before: Any, state: Any) -> Any:
+    return optax.tree.get(state, "gradient_evaluations")
+
+
+def _line_search_count(before: Any, state: Any) -> Any:
+    return before + (before == 0) + optax.tree.get(state, "num_linesearch_steps")
+
+
+def _with_and_without_decay(
+    method: str, detail: str, factory: Callable[[Any], Any], first_rate: Any, cost: int = 1
+) -> list[Variant]:
+    def constant(rate: Any, budget: int) -> Any:
+        return factory(rate)
+
+    def cosine(rate: Any, budget: int) -> Any:
+        shape = optax.cosine_decay_schedule(1.0, max(budget // cost, 1))
+        return factory(lambda count: rate * shape(count))
+
+    return [
+        Variant(method, f"{detail} {b.__name__}".strip(), b, first_rate, lambda n, _: n + cost)
+        for b in (constant, cosine)
+    ]
+
+
+def _nesterov(momentum: float) -> list[Variant]:
+    return _with_and_without_decay(
+        "Nesterov",
+        str(momentum),
+        lambda rate: optax.sgd(rate, momentum, nesterov=True),
+        lambda curvature: 0.25 / curvature,
+    )
+
+
+def _tuning_free(method: str = "srkcd_tuning_free", **options: Any) -> Variant:
+    return Variant(method, "", lambda *_: so.srkcd_tuning_free(**options), spent=_own_count)
+
+
+def ablations() -> list[Variant]:
+    """`srkcd_tuning_free` with one ingredient taken out."""
+    return [
+        _tuning_free("no preconditioner", precondition=False),
+        _tuning_free("no momentum", momentum=False),
+        _tuning_free("no noise detection", detect_noise=False),
+        _tuning_free("one stage", max_stages=1),
+        _tuning_free("damping 0.01", damping=0.01),
+    ]
+
+
+def variants(full_batch: bool) -> list[Variant]:
+    """Everything that runs on a problem."""
+    found = [
+        *_with_and_without_decay("SGD", "", optax.sgd, lambda curvature: 1 / curvature),
+        *_nesterov(0.9),
+        *_with_and_without_decay("Adam", "", optax.adam, lambda _: 2**-7),
+        Variant("Prodigy", "", lambda *_: optax.contrib.prodigy()),
+        *_with_and_without_decay(
+            "srkcd",
+            "",
+            lambda rate: so.srkcd(rate, PLAIN_STAGES, PLAIN_DAMPING),
+            lambda curvature: 4 / curvature,
+            cost=PLAIN_STAGES,
+        ),
+        Variant(
+            "srkcd_adaptive",
+            "",
+            lambda rate, _: so.srkcd_adaptive(rate),
+            lambda curvature: (64 if full_batch else 2) / curvature,
+            _own_count,
+        ),
+        _tuning_free(),
+    ]
+    if full_batch:
+        lbfgs = Variant("L-BFGS", "", lambda *_: optax.lbfgs(), None, _line_search_count, True)
+        found += [*_nesterov(0.99), *_nesterov(0.999), lbfgs]
+    return found

@@ -1,0 +1,88 @@
+"""Runs one optimizer on one problem until its gradients are spent."""
+
+import functools
+import math
+import time
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from experiments.results import Record
+from experiments.study.methods import Variant
+from experiments.study.problem import Problem, batch_at
+
+
+class _Progress(NamedTuple):
+    params: Any
+    state: Any
+    step: jax.Array
+    spent: jax.Array
+
+
+def _optimizer(problem: Problem, variant: Variant, rate: Any) -> Any:
+    return optax.with_extra_args_support(variant.build(rate, problem.budget))
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1), donate_argnames="progress")
+def _advance(
+    problem: Problem, variant: Variant, rate: Any, data: Any, order: Any, progress: Any, until: Any
+) -> _Progress:
+    tx = _optimizer(problem, variant, rate)
+
+    def step(progress: _Progress) -> _Progress:
+        params, state = progress.params, progress.state
+        loss = functools.partial(problem.loss, batch=batch_at(data, order, progress.step))
+        if variant.reuses_gradient:
+            value, grads = optax.value_and_grad_from_state(loss)(params, state=state)
+        else:
+            value, grads = jax.value_and_grad(loss)(params)
+        updates, state = tx.update(grads, state, params, value=value, grad=grads, value_fn=loss)
+        spent = variant.spent(progress.spent, state)
+        # A step that the budget cannot pay for in full is not applied.
+        updates = jax.tree.map(lambda u: jnp.where(spent <= problem.budget, u, 0), updates)
+        return _Progress(optax.apply_updates(params, updates), state, progress.step + 1, spent)
+
+    return jax.lax.while_loop(lambda progress: progress.spent < until, step, progress)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _full_loss(problem: Problem, params: Any, data: Any) -> jax.Array:
+    return problem.loss(params, data)
+
+
+def run(problem: Problem, variant: Variant, rate: float, seed: int, points: int) -> Record:
+    """Returns the score, the gradients and the seconds at `points` even checkpoints.
+
+    The seconds leave out compiling and scoring. A run stops at a score that is not
+    finite.
+    """
+    params = problem.init(seed)
+    state = _optimizer(problem, variant, rate).init(params)
+    zero = np.zeros((), np.int32)
+    # A copy of each leaf, because states may share buffers that are to be donated.
+    progress = jax.tree.map(
+        lambda x: jnp.array(x, jnp.result_type(x)),
+        _Progress(params, state, zero, zero),  # type: ignore[arg-type]
+    )
+    data, order = jax.device_put((problem.data, problem.order(seed)))
+    score = problem.score or (lambda params: float(_full_loss(problem, params, data)))
+    advance = functools.partial(_advance, problem, variant, rate, data, order)
+    progress = jax.block_until_ready(advance(progress, 0))
+
+    curve: Record = {"gradients": [], "seconds": [], "score": []}
+    elapsed = 0.0
+    for point in range(1, points + 1):
+        start = time.perf_counter()
+        progress = jax.block_until_ready(advance(progress, problem.budget * point // points))
+        elapsed += time.perf_counter() - start
+        with np.errstate(all="ignore"):
+            value = float(score(progress.params))
+        curve["gradients"].append(min(int(progress.spent), problem.budget))
+        curve["seconds"].append(round(elapsed, 4))
+        curve["score"].append(float(f"{value:.5g}"))
+        if not math.isfinite(value):
+            break
+    return curve
