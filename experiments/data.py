@@ -41,7 +41,7 @@ class Digits(NamedTuple):
         """Identifies the content, wherever and however it was stored."""
         digest = hashlib.sha256()
         for array in (*self.train, *self.test):
-            digest.update(np.ascontiguousarray(array))
+            digest.update(np.ascontiguousarray(array).data)
         sizes = {"train": len(self.train.labels), "test": len(self.test.labels)}
         return {**sizes, "sha256": digest.hexdigest()[:16]}
 

@@ -35,7 +35,7 @@ class AdaptiveState(NamedTuple):
       probe: the power iteration's vector.
     """
 
-    count: jax.Array
+    count: jax.Array  # type: ignore[assignment]
     stages: jax.Array
     gradient_evaluations: jax.Array
     rejections: jax.Array

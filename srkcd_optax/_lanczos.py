@@ -16,7 +16,7 @@ _MIN_ITERATIONS = 4
 
 
 class _Lanczos(NamedTuple):
-    count: jax.Array
+    count: jax.Array  # type: ignore[assignment]
     previous: Vector
     current: Vector
     diagonal: jax.Array

@@ -35,6 +35,7 @@ class Leaves:
     """
 
     def __init__(self, params: Tree, updates: Tree) -> None:
+        self._structure: Any
         with_paths, self._structure = jax.tree.flatten_with_path(updates, is_leaf=_is_hole)
         self._paths = [jax.tree_util.keystr(path) for path, _ in with_paths]
         self._updates = [update for _, update in with_paths]
@@ -84,9 +85,10 @@ class Leaves:
 
     def as_updates(self, vector: Vector) -> Tree:
         """An update in the parameters' dtypes, zero for leaves that do not move."""
+        moving = set(self._moving)
         resting = [
-            update if _is_hole(update) else jnp.zeros_like(param)
-            for update, param in zip(self._updates, self._params, strict=True)
+            update if i in moving or _is_hole(update) else _zero_update(self._params[i])
+            for i, update in enumerate(self._updates)
         ]
         return self._fill(resting, self._narrow(vector))
 
@@ -107,6 +109,11 @@ class Leaves:
         for i, leaf in zip(self._moving, vector, strict=True):
             leaves[i] = leaf
         return self._structure.unflatten(leaves)
+
+
+def _zero_update(param: Any) -> jax.Array:
+    # Where no parameters were given, a float0 gradient stands in for an integer one.
+    return jnp.zeros_like(param) if _has_gradient(param) else jnp.zeros(param.shape, jnp.int32)
 
 
 def _cast(leaf: Any, dtype: Any) -> jax.Array:

@@ -21,7 +21,8 @@ _NO_FUNCTION = (
     "This optimizer takes several gradients a step, so update needs `value_fn` (the "
     f"loss) or `grad_fn` (its gradient): {_CALL}. If the caller cannot pass them on, "
     "as with Flax's stock TrainState and optax.lookahead, use srkcd_stagewise, which "
-    "needs no function, or srkcd_optax.flax.TrainState."
+    "needs no function, or srkcd_optax.flax.TrainState. optax.MultiSteps passes them on "
+    "only from outside a chain, not from inside one."
 )
 
 _MASKED = (

@@ -20,7 +20,7 @@ class RungeKuttaState(NamedTuple):
       count: the steps taken, which schedules are read at.
     """
 
-    count: jax.Array
+    count: jax.Array  # type: ignore[assignment]
 
 
 def runge_kutta(

@@ -19,7 +19,7 @@ class SRKCDState(NamedTuple):
       count: the steps taken, which schedules are read at.
     """
 
-    count: jax.Array
+    count: jax.Array  # type: ignore[assignment]
 
 
 def srkcd(

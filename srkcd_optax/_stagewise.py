@@ -25,7 +25,7 @@ class StagewiseState(NamedTuple):
       increment: the last stage's update, in at least float32; zero between steps.
     """
 
-    count: jax.Array
+    count: jax.Array  # type: ignore[assignment]
     stage: jax.Array
     increment: optax.Updates
 
@@ -71,8 +71,9 @@ def srkcd_stagewise(
         )
 
     def update_fn(
-        updates: optax.Updates, state: Any, params: optax.Params | None = None
+        updates: optax.Updates, state: Any, params: optax.Params | None = None, **extra_args: Any
     ) -> tuple[optax.Updates, StagewiseState]:
+        del extra_args  # NNX and Optimistix pass them whether or not they are wanted
         leaves = Leaves(updates if params is None else params, updates)
         gradient = leaves.vector(updates, "The gradient passed to update")
         count, dtype = state.count, trees.scalar_dtype(gradient)

@@ -88,11 +88,18 @@ def unit(tree: Tree) -> tuple[Tree, jax.Array]:
 
 def random_like(key: jax.Array, tree: Tree) -> Tree:
     """Normal noise with a tree's shapes, dtypes and sharding."""
+
+    def noise(index: int, leaf: jax.Array) -> jax.Array:
+        sharding = jax.typeof(leaf).sharding  # it names only a mesh's explicit axes
+        return jax.random.normal(
+            jax.random.fold_in(key, index),
+            leaf.shape,
+            leaf.dtype,
+            out_sharding=sharding if any(sharding.spec) else None,
+        )
+
     leaves, structure = jax.tree.flatten(tree)
-    return structure.unflatten(
-        jnp.zeros_like(x) + jax.random.normal(jax.random.fold_in(key, i), x.shape, x.dtype)
-        for i, x in enumerate(leaves)
-    )
+    return jax.tree.unflatten(structure, [noise(*pair) for pair in enumerate(leaves)])
 
 
 def ratio(numerator: Any, denominator: jax.Array, otherwise: Any = 0.0) -> jax.Array:

@@ -42,7 +42,7 @@ class TuningFreeState(NamedTuple):
       velocity: the momentum of noisy steps.
     """
 
-    count: jax.Array
+    count: jax.Array  # type: ignore[assignment]
     stages: jax.Array
     gradient_evaluations: jax.Array
     rejections: jax.Array

@@ -1,6 +1,7 @@
 """Hands the loss to the optimizer from Flax Linen and Flax NNX."""
 
 import dataclasses
+import inspect
 from collections.abc import Callable, Mapping
 from typing import Any, Self
 
@@ -70,7 +71,12 @@ class TrainState(train_state.TrainState):
                 "other transformations in extra_args."
             )
 
-        tx = optax.with_extra_args_support(self.tx)
+        # `optax.with_extra_args_support` goes by type, and would starve `optax.MultiSteps`.
+        tx = self.tx
+        if not any(
+            p.kind is p.VAR_KEYWORD for p in inspect.signature(tx.update).parameters.values()
+        ):
+            passed = {}
         bound = optax.GradientTransformation(tx.init, lambda *args: tx.update(*args, **passed))
         stepped = train_state.TrainState.apply_gradients(self.replace(tx=bound), grads=grads)
         return stepped.replace(**{"tx": self.tx, **fields})

@@ -24,6 +24,7 @@ class Variant:
         learning rate begins. None if there is nothing to tune.
       spent: `spent(before, state)` is the total of gradients after a step.
       reuses_gradient: whether the state holds the next step's gradient.
+      survey: exponents of 2 that are tried as learning rates wherever the best lies.
     """
 
     method: str
@@ -32,6 +33,7 @@ class Variant:
     first_rate: Callable[[float], float] | None = None
     spent: Callable[[Any, Any], Any] = lambda before, state: before + 1
     reuses_gradient: bool = False
+    survey: tuple[int, ...] = ()
 
     @property
     def name(self) -> str:
@@ -106,6 +108,7 @@ def variants(full_batch: bool) -> list[Variant]:
             lambda rate, _: so.srkcd_adaptive(rate),
             lambda curvature: (64 if full_batch else 2) / curvature,
             _own_count,
+            survey=(-7, -3, 0, 3, 5, 7),
         ),
         _tuning_free(),
     ]

@@ -24,7 +24,7 @@ class Problem:
     """
 
     init: Callable[[int], Any]
-    loss: Callable[[Any, Any], jax.Array]
+    loss: Callable[..., jax.Array]
     data: Any
     budget: int
     batch_size: int | None = None

@@ -94,6 +94,7 @@ class Search:
             else:
                 centre = Setting(variant, round(math.log2(variant.first_rate(self._curvature))))
             yield from self._around(centre, self._margin)
+            yield from ((Setting(variant, e), self._seeds[0]) for e in variant.survey)
 
     def _shortlists(self) -> dict[str, list[Setting]]:
         pools: dict[str, dict[Setting, float]] = {}

@@ -1,0 +1,148 @@
+import functools
+import json
+import os
+import re
+import socket
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import optax
+import pytest
+from jax.sharding import AxisType, NamedSharding
+from jax.sharding import PartitionSpec as P
+
+import srkcd_optax as so
+from tests import support
+from tests.library.contract import sharded
+from tests.library.contract.kinds import ALL, STAGEWISE, every_kind
+from tests.library.contract.sharded import DATA, PARAMS, STEPS, loss
+from tests.support import assert_close
+
+
+@functools.cache
+def on_one_device(name):
+    kind = next(kind for kind in ALL if str(kind) == name)
+    return kind.expected(functools.partial(loss, x=DATA), PARAMS, STEPS)
+
+
+def run(kind, step, carry, x):
+    for _ in range(STEPS * kind.updates_per_step):
+        carry = jax.block_until_ready(step(carry, x))
+    return carry
+
+
+@every_kind
+@pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit], ids=["auto", "explicit"])
+def test_jit_with_sharded_data_and_parameters(kind, axis_type):
+    mesh = jax.make_mesh((2, 4), ("data", "model"), axis_types=(axis_type,) * 2)
+    tx, columns = kind.build(), NamedSharding(mesh, P(None, "model"))
+    with jax.set_mesh(mesh):
+        params = jax.device_put(PARAMS, {"w": columns, "b": NamedSharding(mesh, P())})
+        carry, x = (params, tx.init(params)), jax.device_put(DATA, P("data"))
+        step = jax.jit(lambda carry, x: support.step(tx, loss, *carry, x=x))
+        program = step.lower(carry, x).compile().as_text()
+        carry = run(kind, step, carry, x)
+    assert "all-reduce" in program and not re.search(r"all-gather|all-to-all|f32\[4,24\]", program)
+    for leaf in jax.tree.leaves(carry):
+        assert leaf.ndim == 0 or leaf.sharding.is_equivalent_to(columns, 2)
+    assert_close(carry[0], on_one_device(str(kind)), 1e-4)
+
+
+def replica_step(kind, tracked):
+    tx = kind.build(**({} if kind is STAGEWISE else {"axis_name": "data"}))
+
+    def step(carry, x):
+        params, state = carry
+        if tracked:
+            grads = jax.grad(lambda p: jax.lax.pmean(loss(p, x), "data"))(params)
+        else:
+            grads = jax.lax.pmean(jax.grad(loss)(params, x), "data")
+        updates, state = tx.update(grads, state, params, value_fn=loss, x=x)
+        return optax.apply_updates(params, updates), state
+
+    return step, (PARAMS, tx.init(PARAMS))
+
+
+def data_parallel(function, in_specs, **options):
+    mesh = jax.make_mesh((8,), ("data",), axis_types=(AxisType.Auto,))
+    return jax.jit(jax.shard_map(function, mesh=mesh, in_specs=in_specs, out_specs=P(), **options))
+
+
+@every_kind
+@pytest.mark.parametrize("tracked", [True, False])
+def test_shard_map(kind, tracked):
+    step, carry = replica_step(kind, tracked)
+    step = data_parallel(step, (P(), P("data")), check_vma=tracked)
+    carry = run(kind, lambda carry, x: step(jax.device_get(carry), x), carry, DATA)
+    assert_close(carry[0], on_one_device(str(kind)), 1e-4)
+    for leaf in jax.tree.leaves(carry):
+        assert all(np.array_equal(shard.data, leaf) for shard in leaf.addressable_shards)
+
+
+@every_kind
+def test_pmap(kind):
+    step, carry = replica_step(kind, tracked=False)
+    step, carry = jax.pmap(step, "data"), jax.tree.map(lambda x: np.stack([x] * 8), carry)
+    carry = jax.device_get(
+        run(kind, lambda c, x: step(jax.device_get(c), x), carry, DATA.reshape(8, 4, 4))
+    )
+    assert all(np.all(leaf == leaf[:1]) for leaf in jax.tree.leaves(carry))
+    assert_close(jax.tree.map(lambda x: x[0], carry[0]), on_one_device(str(kind)), 1e-4)
+
+
+def test_gradients_that_the_caller_did_not_average_are_averaged():
+    kind = ALL[0]
+    tx = kind.build(axis_name="data")
+
+    def update(x):
+        grads = jax.grad(loss)(PARAMS, x)
+        return tx.update(grads, tx.init(PARAMS), PARAMS, grad=grads, grad_fn=jax.grad(loss), x=x)[0]
+
+    expected = kind.expected(functools.partial(loss, x=DATA), PARAMS, 1)["w"] - PARAMS["w"]
+    assert_close(jax.pmap(update, "data")(DATA.reshape(8, 4, 4))["w"], np.stack([expected] * 8))
+
+
+def test_a_misused_axis_name_is_explained():
+    tx = so.srkcd(0.1, axis_name="data")
+
+    def update(w):
+        return tx.update(w, tx.init(w), w, value_fn=support.quadratic(1.0))
+
+    with pytest.raises(ValueError, match="not bound here"):
+        update(np.ones(8, np.float32))
+    with pytest.raises(ValueError, match="axis_name is for data parallelism"):
+        data_parallel(update, P("data"))(np.ones(8, np.float32))
+
+
+def test_two_processes_equal_one():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    environment = {k: v for k, v in os.environ.items() if "proxy" not in k.lower()}
+    environment |= {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "1"}
+    command = [sys.executable, "-m", sharded.__name__, str(port)]
+    workers = [
+        subprocess.Popen([*command, rank], stdout=subprocess.PIPE, text=True, env=environment)
+        for rank in "01"
+    ]
+    try:
+        outputs = [worker.communicate(timeout=400)[0] for worker in workers]
+    finally:
+        for worker in workers:
+            worker.kill()
+    first, second = (json.loads(re.search("RESULT (.*)", output)[1]) for output in outputs)
+    assert first == second and first.pop("devices") == 2
+    for kind in ALL:
+        assert_close(np.array(first[str(kind)]), on_one_device(str(kind))["w"], 1e-4)
+
+
+@every_kind
+def test_export_lowers_for_accelerators_without_host_callbacks(kind):
+    tx = kind.build()
+    step = jax.jit(lambda carry, x: support.step(tx, loss, *carry, x=x))
+    carry = (PARAMS, tx.init(PARAMS))
+    exported = jax.export.export(step, platforms=("cpu", "cuda", "tpu"))(carry, DATA)
+    assert not re.search(r"custom_call @\w*callback", exported.mlir_module())
+    assert_close(run(kind, jax.jit(exported.call), carry, DATA)[0], on_one_device(str(kind)), 1e-4)

@@ -1,0 +1,169 @@
+import equinox as eqx
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import optimistix
+import pytest
+from flax import nnx
+
+import srkcd_optax as so
+from tests.library.contract.kinds import SRKCD, every_kind, whole_step_kinds
+from tests.support import assert_close, bowl
+
+X = np.random.default_rng(0).normal(size=(16, 3)).astype(np.float32)
+
+
+def misfit(outputs):
+    return jnp.mean((outputs - X[:, :1]) ** 2) / 4
+
+
+class LinenNet(nn.Module):
+    @nn.compact
+    def __call__(self, x):
+        x = nn.BatchNorm(use_running_average=False)(nn.Dense(4, use_bias=False)(x))
+        return nn.Dense(1)(nn.Dropout(0.5, deterministic=False)(jnp.tanh(x)))
+
+
+class NnxNet(nnx.Module):
+    def __init__(self, rngs):
+        self.first = nnx.Linear(3, 4, use_bias=False, rngs=rngs)
+        self.norm, self.drop = nnx.BatchNorm(4, rngs=rngs), nnx.Dropout(0.5, rngs=rngs)
+        self.last = nnx.Linear(4, 1, rngs=rngs)
+
+    def __call__(self, x):
+        return self.last(self.drop(jnp.tanh(self.norm(self.first(x)))))
+
+
+class State(so.flax.TrainState):
+    batch_stats: dict
+
+
+@every_kind
+def test_linen_with_batch_norm_and_dropout(kind):
+    model = LinenNet()
+    variables = jax.jit(model.init)(jax.random.key(0), X)
+
+    def loss_fn(params, key):
+        outputs, changed = model.apply(
+            {**variables, "params": params}, X, rngs={"dropout": key}, mutable="batch_stats"
+        )
+        return misfit(outputs), changed["batch_stats"]
+
+    @jax.jit
+    def train(state, key):
+        grads, stats = jax.grad(loss_fn, has_aux=True)(state.params, key)
+        return state.apply_gradients(
+            grads=grads, value_fn=loss_fn, has_aux=True, key=key, batch_stats=stats
+        )
+
+    key = jax.random.key(1)
+    states = [State.create(apply_fn=model.apply, tx=kind.build(), **variables)]
+    for _ in range(kind.updates_per_step):
+        states.append(train(states[-1], key))
+    expected = kind.expected(lambda params: loss_fn(params, key)[0], variables["params"], 1)
+    assert_close(states[-1].params, expected, 1e-4)
+    assert_close(states[1].batch_stats, loss_fn(variables["params"], key)[1])
+    assert states[1].step == 1 and states[1].tx is states[0].tx
+
+
+def test_the_train_state_serves_other_optimizers_and_catches_typos():
+    params = {"w": jnp.zeros(3)}
+    state = State.create(apply_fn=None, params=params, tx=optax.adam(0.1), batch_stats={})
+    grads = {"w": jax.grad(bowl)(params["w"])}
+    stepped = state.apply_gradients(grads=grads, value_fn=lambda p: bowl(p["w"]))
+    assert_close(stepped.params["w"], np.full(3, 0.1))
+    with pytest.raises(TypeError, match=r"\['batch_stat'\].*spelling"):
+        state.apply_gradients(grads=grads, batch_stat={})
+
+
+def test_the_train_state_reaches_through_multi_steps_and_partitions():
+    params = {"w": jnp.zeros(3), "frozen": jnp.ones(())}
+    tx = optax.selective_transform(SRKCD.build(), freeze_mask={"w": False, "frozen": True})
+    state = so.flax.TrainState.create(apply_fn=None, params=params, tx=optax.MultiSteps(tx, 1))
+
+    def loss(params):
+        return params["frozen"] * bowl(params["w"])
+
+    state = state.apply_gradients(grads=jax.grad(loss)(params), value_fn=loss)
+    assert_close(state.params, {"w": SRKCD.expected(bowl, params["w"], 1), "frozen": 1.0})
+
+
+@whole_step_kinds
+def test_nnx_with_batch_norm_and_dropout(kind):
+    def loss_fn(model, rngs, x):
+        outputs = model(x + 0.1 * rngs.normal(x.shape))
+        return misfit(outputs), outputs
+
+    @nnx.jit
+    def train(model, optimizer, rngs):
+        _, grads, extra = so.flax.nnx_value_and_grad(loss_fn, has_aux=True)(model, rngs, X)
+        optimizer.update(model, grads, **extra)
+
+    model, rngs = NnxNet(nnx.Rngs(0)), nnx.Rngs(1)
+    train(model, nnx.Optimizer(model, kind.build(), wrt=nnx.Param), rngs)
+
+    twin, twin_rngs = NnxNet(nnx.Rngs(0)), nnx.Rngs(1)
+    graph, params, rest = nnx.split(twin, nnx.Param, ...)
+    expected = kind.expected(
+        lambda p: loss_fn(nnx.merge(graph, p, rest, copy=True), nnx.Rngs(1), X)[0],
+        nnx.as_pure(params),
+        1,
+    )
+    assert_close(nnx.as_pure(nnx.state(model, nnx.Param)), expected, 1e-4)
+    loss_fn(twin, twin_rngs, X)  # one pass moves the statistics and the streams once
+    moved = (
+        nnx.as_pure(nnx.state(pair, (nnx.BatchStat, nnx.RngCount)))
+        for pair in ([model, rngs], [twin, twin_rngs])
+    )
+    assert_close(*moved)
+
+
+@every_kind
+def test_nnx_optimizer_keeps_its_state_across_steps(kind):
+    def loss_fn(model):
+        return misfit(model(X))
+
+    @nnx.jit
+    def train(model, optimizer):
+        _, grads, extra = so.flax.nnx_value_and_grad(loss_fn)(model)
+        optimizer.update(model, grads, **extra)
+
+    model = nnx.Linear(3, 1, rngs=nnx.Rngs(0))
+    graph, params = nnx.split(model)
+    expected = kind.expected(lambda p: loss_fn(nnx.merge(graph, p)), nnx.as_pure(params), 2)
+    optimizer = nnx.Optimizer(model, kind.build(), wrt=nnx.Param)
+    for _ in range(2 * kind.updates_per_step):
+        train(model, optimizer)
+    assert_close(nnx.as_pure(nnx.state(model)), expected, 1e-4)
+
+
+@every_kind
+def test_equinox_with_filtered_trees(kind):
+    model = eqx.nn.MLP(3, 1, 4, 1, activation=jnp.tanh, key=jax.random.key(0))
+    params, static = eqx.partition(model, eqx.is_inexact_array)
+    tx = kind.build()
+
+    def loss(model):
+        return misfit(jax.vmap(model)(X))
+
+    @eqx.filter_jit
+    def train(model, state):
+        updates, state = tx.update(eqx.filter_grad(loss)(model), state, model, value_fn=loss)
+        return eqx.apply_updates(model, updates), state
+
+    state = tx.init(params)
+    for _ in range(kind.updates_per_step):
+        model, state = train(model, state)
+    filtered = lambda params: loss(eqx.combine(params, static))  # noqa: E731
+    expected = jax.tree.leaves(kind.expected(filtered, params, 1))
+    assert_close(jax.tree.leaves(eqx.filter(model, eqx.is_array)), expected, 1e-4)
+    assert_close(jax.tree.leaves(kind.train(filtered, params, 1)), expected, 1e-4)
+
+
+@every_kind
+def test_optimistix(kind):
+    solver = optimistix.OptaxMinimiser(kind.build(), rtol=1e-7, atol=1e-7)
+    solution = optimistix.minimise(lambda w, _: bowl(w), solver, jnp.zeros(3), max_steps=5000)
+    assert_close(solution.value, np.ones(3), 1e-3)

@@ -1,0 +1,77 @@
+"""A training loop and small problems that the library's tests share."""
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+CURVATURES = np.array([0.1, 1.0, 4.0], np.float32)
+
+
+def bowl(w):
+    """Its minimum is at 1."""
+    return jnp.sum(CURVATURES * (w - 1) ** 2) / 2
+
+
+def quadratic(curvatures):
+    return lambda w: jnp.sum(curvatures * w**2) / 2
+
+
+def step(tx, loss, params, state, *, pass_grad=False, **batch):
+    """One update, called the way the README does."""
+    grads = jax.grad(loss, allow_int=True)(params, **batch)
+    grads = jax.tree.map(lambda g: g.conj() if jnp.iscomplexobj(g) else g, grads)
+    extra = {"grad": grads} if pass_grad else {}
+    updates, state = tx.update(
+        grads, state, params, value_fn=loss, full_params=params, **extra, **batch
+    )
+    return optax.apply_updates(params, updates), state
+
+
+def history(tx, loss, params, steps=None, *, pass_grad=False, **batches):
+    """The parameters and the state after each update. `batches` has a row for each."""
+
+    def body(carry, batch):
+        carry = step(tx, loss, *carry, pass_grad=pass_grad, **batch)
+        return carry, carry
+
+    return jax.lax.scan(body, (params, tx.init(params)), batches, length=steps)[1]
+
+
+def train(tx, loss, params, steps=None, **options):
+    """The last entry of `history`."""
+    return jax.tree.map(lambda x: x[-1], history(tx, loss, params, steps, **options))
+
+
+def assert_close(actual, expected, tolerance=1e-5):
+    actual, expected = jax.device_get((actual, expected))
+    chex.assert_tree_all_finite(actual)
+    chex.assert_trees_all_close(actual, expected, rtol=tolerance, atol=tolerance)
+
+
+class Counted:
+    """Counts, as they run, the gradients of a loss; a Hessian product counts twice."""
+
+    def __init__(self, loss):
+        self._count = 0
+
+        @jax.custom_jvp
+        def gradient(params):
+            jax.debug.callback(lambda: self._add(1))
+            return jax.grad(loss)(params)
+
+        @gradient.defjvp
+        def product(primals, tangents):
+            jax.debug.callback(lambda: self._add(2))
+            return jax.jvp(jax.grad(loss), primals, tangents)
+
+        self.gradient = gradient
+
+    def _add(self, amount):
+        self._count += amount
+
+    @property
+    def count(self):
+        jax.effects_barrier()
+        return self._count

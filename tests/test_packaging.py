@@ -1,0 +1,38 @@
+import email
+import subprocess
+import sys
+import zipfile
+
+from cffconvert import Citation
+
+from tests.test_docs import ROOT, examples
+
+
+def test_the_wheel_runs_the_readme_without_optional_packages(tmp_path):
+    build = [sys.executable, "-m", "build", "--wheel", "--no-isolation", "--outdir", tmp_path, ROOT]
+    subprocess.run(build, check=True)
+    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
+        wheel.extractall(tmp_path / "site")
+    site = tmp_path / "site"
+    assert (site / "srkcd_optax/py.typed").exists() and not (site / "experiments").exists()
+    metadata = email.message_from_bytes(next(site.glob("*.dist-info/METADATA")).read_bytes())
+    required = [r for r in metadata.get_all("Requires-Dist") if "extra" not in r]
+    assert sorted(r.split(">")[0] for r in required) == ["jax", "numpy", "optax"]
+
+    program = f"""
+import sys
+sys.modules.update(flax=None, matplotlib=None)  # importing them now fails
+{examples(ROOT / "README.md")[0]}
+assert so.__file__.startswith({str(site.resolve())!r})
+so.flax
+"""
+    result = subprocess.run(
+        [sys.executable, "-c", program], cwd=site, capture_output=True, text=True
+    )
+    assert result.stderr.strip().endswith("needs Flax. Install it with: pip install flax")
+
+
+def test_the_citation_validates_and_prefers_the_paper():
+    citation = Citation((ROOT / "CITATION.cff").read_text(encoding="utf-8"))
+    citation.validate()
+    assert citation.cffobj["preferred-citation"]["volume"] == 417
