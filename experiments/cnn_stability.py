@@ -61,7 +61,9 @@ def limit(rates: np.ndarray, losses: np.ndarray) -> float:
 
 def measure(options: Options) -> tuple[Record, Record]:
     preset = PRESETS[options.preset]
-    size: Record = {k: v if getattr(options, k) is None else getattr(options, k) for k, v in preset.items()}
+    size: Record = {
+        k: v if getattr(options, k) is None else getattr(options, k) for k, v in preset.items()
+    }
     options = dataclasses.replace(options, **size)
     options.require_positive(*size, "stages", "batch_size", "filters", "hidden")
     require(options.patience >= 0, "--patience must be 0 (never stop early) or more.")

@@ -17,6 +17,8 @@ from srkcd_optax._replicas import AxisName
 _SHRINK = 0.5
 _RECOVER = 1.2
 _MIN_TRUST = 1e-12
+# At 0.5, steps at a learning rate of 100 could still kill a small ReLU network.
+_MAX_DISTORTION = 0.2
 
 
 class AdaptiveState(NamedTuple):
@@ -62,9 +64,10 @@ def srkcd_adaptive(
     gives one stage, which is SGD. A step costs s + 1 gradients, the last of which
     checks where it ends, and measuring adds about a tenth.
 
-    A step is rejected if it meets more curvature than its stages can bear, raises
-    the loss, or is not finite. Its update is then zero, and the next attempt is
-    half as long. The paper's convergence proof does not cover this method.
+    A step is rejected if it blows up, raises the loss, is not finite, or goes so
+    far that the loss is no longer close to quadratic along it. Its update is then
+    zero, and the next attempt is half as long. The paper's convergence proof does
+    not cover this method.
 
     `update` is called as `srkcd`'s is.
 
@@ -131,10 +134,13 @@ def srkcd_adaptive(
 
         longest = trees.ratio(longest_stiffness(most, epsilon), estimate.curvature, jnp.inf)
         step_size = state.trust * jnp.minimum(rate, longest)
-        step = checked_step(landscape, step_size, estimate.curvature, epsilon, most)
+        step = checked_step(
+            landscape, step_size, estimate.curvature, epsilon, most, _MAX_DISTORTION
+        )
         estimate = curvatures.learn_from(step, estimate)
         cost = objective.start_cost + step.stages
-        trust = jnp.where(step.ok, _RECOVER * state.trust, _SHRINK * state.trust)
+        has_room = step.distortion < _MAX_DISTORTION / 2
+        trust = state.trust * jnp.where(step.ok, jnp.where(has_room, _RECOVER, 1.0), _SHRINK)
 
         taken = trees.select(step.ok, step.displacement, trees.zeros_like(step.displacement))
         return leaves.as_updates(taken), AdaptiveState(

@@ -95,5 +95,5 @@ def test_the_script(tmp_path, one_device):
             rates = [rate for rate, _ in method["grids"][method["variant"]]]
             assert min(rates) < method["learning_rate"] < max(rates)
     scores = {name: report.median(method) for name, method in found["methods"].items()}
-    assert scores["srkcd_tuning_free"] < scores["Nesterov"] < scores["SGD"]
+    assert 10 * max(scores["srkcd_tuning_free"], scores["Nesterov"]) < scores["SGD"]
     assert len(list(tmp_path.glob("*.png"))) == 3

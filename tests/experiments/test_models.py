@@ -39,5 +39,5 @@ def test_no_learning_rate_kills_the_cnn_under_srkcd_adaptive(digits):
         return train(so.srkcd_adaptive(rate), loss, init_cnn(SMALL, 0), batch=batches)[0]
 
     batches = digits.train.take(batch_indices(4000, 32, 80, seed=0))
-    for rate in (0.01, 1.0, 100.0):
-        assert training.evaluate(SMALL, run(rate, batches), digits.test)[1] > 0.2
+    for rate in (0.1, 3.0, 10.0, 100.0):
+        assert training.evaluate(SMALL, run(rate, batches), digits.test)[1] > 0.5
