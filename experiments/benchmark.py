@@ -14,7 +14,7 @@ from experiments.models import CNN
 from experiments.results import Record
 
 Group = Literal["cnn", "mlp", "compile", "memory", "scaling", "alternatives", "leaves"]
-STEPS_PER_CALL = 5
+STEPS_PER_CALL = 3
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -22,7 +22,7 @@ class Options(cli.CommonOptions):
     """Measure the speed and memory of srkcd. Run it on an idle machine."""
 
     groups: tuple[Group, ...] = get_args(Group)
-    rounds: int = 15
+    rounds: int = 11
     """How often each program is timed."""
     shrink: int = 1
     """Divide the models' widths by this, for a quick check."""

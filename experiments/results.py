@@ -110,7 +110,7 @@ def load(path: Path, experiment: str) -> Record:
     )
     require(
         record["format"] == FORMAT,
-        f"{path}: it has format {record['format']}, and this checkout reads format "
+        f"{path}: it has format {record['format']!r}, and this checkout reads format "
         f"{FORMAT}. Update the checkout.",
     )
     return record

@@ -95,7 +95,7 @@ def mnist_cnn(digits: Digits) -> Problem:
         init=lambda seed: init_cnn(model, seed),
         loss=lambda params, batch: cross_entropy(model.apply(params, batch.images), batch.labels),
         data=digits.train,
-        budget=600,
+        budget=400,
         batch_size=32,
         score=lambda params: training.evaluate(model, params, sample)[0],
     )
