@@ -22,7 +22,7 @@ class Options(cli.CommonOptions):
     """Measure the speed and memory of srkcd. Run it on an idle machine."""
 
     groups: tuple[Group, ...] = get_args(Group)
-    rounds: int = 11
+    rounds: int = 9
     """How often each program is timed."""
     shrink: int = 1
     """Divide the models' widths by this, for a quick check."""

@@ -99,5 +99,5 @@ def evaluate(model: CNN, params: Any, data: Split) -> tuple[float, float]:
     """Returns the mean loss and the accuracy."""
     size = len(data.labels)
     parts = (data.take(slice(i, i + _EVALUATION_BATCH)) for i in range(0, size, _EVALUATION_BATCH))
-    loss, correct = np.sum([_totals(model, params, p) for p in parts], axis=0, dtype=np.float64)
+    loss, correct = np.array([_totals(model, params, p) for p in parts], np.float64).sum(axis=0)
     return float(loss / size), float(correct / size)
