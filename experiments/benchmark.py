@@ -8,10 +8,10 @@ from typing import Literal, get_args
 import jax
 import numpy as np
 
-from experiments import cli, plotting, results
 from experiments.bench import meters, programs, workloads
+from experiments.common import cli, plotting, results
+from experiments.common.results import Record
 from experiments.models import CNN
-from experiments.results import Record
 
 Group = Literal["cnn", "mlp", "compile", "memory", "scaling", "alternatives", "leaves"]
 STEPS_PER_CALL = 3

@@ -6,11 +6,11 @@ from pathlib import Path
 import numpy as np
 from tqdm import tqdm
 
-from experiments import cli, plotting, results, training
-from experiments.data import DataOptions, Digits
-from experiments.errors import require
+from experiments.common import cli, plotting, results, training
+from experiments.common.data import DataOptions, Digits
+from experiments.common.errors import require
+from experiments.common.results import Record
 from experiments.models import CNN
-from experiments.results import Record
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

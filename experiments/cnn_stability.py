@@ -6,12 +6,12 @@ from typing import Literal
 
 import numpy as np
 
-from experiments import cli, plotting, results, training
-from experiments.data import DataOptions
-from experiments.errors import require
+from experiments.common import cli, plotting, results, training
+from experiments.common.data import DataOptions
+from experiments.common.errors import require
+from experiments.common.results import Record
+from experiments.common.sweep import Sweep
 from experiments.models import CNN
-from experiments.results import Record
-from experiments.sweep import Sweep
 
 PAPER_LIMITS = {1: 0.35, 3: 1.9, 4: 2.8, 5: 3.9}
 # The first learning rate and the spacing. Each grid has the paper's limit on it.

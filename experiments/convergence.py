@@ -15,9 +15,9 @@ import numpy as np
 import optax
 
 import srkcd_optax as so
-from experiments import cli, plotting, results
-from experiments.errors import require
-from experiments.results import Record
+from experiments.common import cli, plotting, results
+from experiments.common.errors import require
+from experiments.common.results import Record
 
 DIMENSION = 10
 NOISE = 0.5  # deviation of each entry of the gradient's noise

@@ -11,10 +11,10 @@ import numpy as np
 import optax
 
 import srkcd_optax as so
-from experiments import cli, plotting, results, training
-from experiments.data import batch_indices
-from experiments.errors import require
-from experiments.results import Record
+from experiments.common import cli, plotting, results, training
+from experiments.common.data import batch_indices
+from experiments.common.errors import require
+from experiments.common.results import Record
 
 OVERSHOOT = 1.1  # the sweep ends at this multiple of the predicted limit
 

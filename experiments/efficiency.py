@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 
 import srkcd_optax as so
-from experiments import cli, results
-from experiments.data import DataOptions
-from experiments.errors import require
-from experiments.results import Record
+from experiments.common import cli, results
+from experiments.common.data import DataOptions
+from experiments.common.errors import require
+from experiments.common.results import Record
+from experiments.common.sweep import Sweep
 from experiments.study import convex_problems, methods, network_problems, report, runs
 from experiments.study.problem import Problem, batch_at
 from experiments.study.tuning import Search, Setting, Trial
-from experiments.sweep import Sweep
 
 SELF_CONTAINED: dict[str, Callable[[], Problem]] = {
     "quadratic": convex_problems.quadratic,

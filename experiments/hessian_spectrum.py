@@ -9,12 +9,12 @@ import jax
 import numpy as np
 
 import srkcd_optax as so
-from experiments import cli, plotting, results, training
-from experiments.data import DataOptions, Split
-from experiments.errors import require
+from experiments.common import cli, plotting, results, training
+from experiments.common.data import DataOptions, Split
+from experiments.common.errors import require
+from experiments.common.results import Record
+from experiments.common.sweep import Sweep
 from experiments.models import CNN, cross_entropy
-from experiments.results import Record
-from experiments.sweep import Sweep
 
 PAPER_MEAN, PAPER_DEVIATION = 1379.94, 548.78
 BATCHES_PER_JOB = 25

@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 
 import srkcd_optax as so
-from experiments import cli, plotting, results
-from experiments.errors import require
-from experiments.results import Record
+from experiments.common import cli, plotting, results
+from experiments.common.errors import require
+from experiments.common.results import Record
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from srkcd_optax import _curvature as curvatures
-from srkcd_optax import _hyperparameters as hyper
-from srkcd_optax import _trees as trees
-from srkcd_optax._checked_step import checked_step, longest_stiffness
-from srkcd_optax._landscape import Landscape
-from srkcd_optax._objective import Objective
-from srkcd_optax._replicas import AxisName
+from srkcd_optax._calling import hyperparameters as hyper
+from srkcd_optax._calling.objective import Objective
+from srkcd_optax._calling.replicas import AxisName
+from srkcd_optax._control import curvature as curvatures
+from srkcd_optax._control.checked_step import checked_step, longest_stiffness
+from srkcd_optax._control.landscape import Landscape
+from srkcd_optax._stages import trees
 
 _SHRINK = 0.5
 _RECOVER = 1.2

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from srkcd_optax import _hyperparameters as hyper
-from srkcd_optax._objective import Objective
-from srkcd_optax._replicas import AxisName
-from srkcd_optax._stepper import chebyshev_step
+from srkcd_optax._calling import hyperparameters as hyper
+from srkcd_optax._calling.objective import Objective
+from srkcd_optax._calling.replicas import AxisName
+from srkcd_optax._stages.stepper import chebyshev_step
 
 
 class SRKCDState(NamedTuple):

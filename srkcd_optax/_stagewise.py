@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from srkcd_optax import _hyperparameters as hyper
-from srkcd_optax import _trees as trees
-from srkcd_optax._leaves import Leaves
-from srkcd_optax._stepper import next_increment
+from srkcd_optax._calling import hyperparameters as hyper
+from srkcd_optax._calling.leaves import Leaves
+from srkcd_optax._stages import trees
+from srkcd_optax._stages.stepper import next_increment
 
 Batch = TypeVar("Batch")
 

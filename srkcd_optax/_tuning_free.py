@@ -7,15 +7,14 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from srkcd_optax import _curvature as curvatures
-from srkcd_optax import _hyperparameters as hyper
-from srkcd_optax import _noise as noise
-from srkcd_optax import _preconditioner as preconditioner
-from srkcd_optax import _trees as trees
-from srkcd_optax._landscape import Landscape
-from srkcd_optax._objective import Objective
-from srkcd_optax._replicas import AxisName
-from srkcd_optax._tuning_free_steps import Memory, back_off, noisy_step, quiet_step
+from srkcd_optax._calling import hyperparameters as hyper
+from srkcd_optax._calling.objective import Objective
+from srkcd_optax._calling.replicas import AxisName
+from srkcd_optax._control import curvature as curvatures
+from srkcd_optax._control import noise, preconditioner
+from srkcd_optax._control.landscape import Landscape
+from srkcd_optax._control.tuning_free_steps import Memory, back_off, noisy_step, quiet_step
+from srkcd_optax._stages import trees
 
 
 class TuningFreeState(NamedTuple):

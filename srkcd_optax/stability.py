@@ -15,11 +15,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from srkcd_optax import _coefficients as coefficients
-from srkcd_optax import _hyperparameters as hyper
-from srkcd_optax import _trees as trees
-from srkcd_optax._lanczos import top_eigenvalue
-from srkcd_optax._stepper import chebyshev_step
+from srkcd_optax._calling import hyperparameters as hyper
+from srkcd_optax._control.lanczos import top_eigenvalue
+from srkcd_optax._stages import coefficients, trees
+from srkcd_optax._stages.stepper import chebyshev_step
 
 __all__ = [
     "RKCDSettings",

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from srkcd_optax import _hyperparameters as hyper
-from srkcd_optax._coefficients import stage_coefficients
+from srkcd_optax._calling import hyperparameters as hyper
+from srkcd_optax._stages.coefficients import stage_coefficients
 
 __all__ = ["Tableau", "euler", "heun", "midpoint", "rk4", "rkc"]
 

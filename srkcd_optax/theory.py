@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from srkcd_optax import _hyperparameters as hyper
+from srkcd_optax._calling import hyperparameters as hyper
 from srkcd_optax.tableaus import Tableau, check_tableau
 
 __all__ = [

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from experiments import training
-from experiments.data import Digits
+from experiments.common import training
+from experiments.common.data import Digits
 from experiments.models import CNN, MLP, cross_entropy, init_cnn
 from experiments.study.problem import Problem
 

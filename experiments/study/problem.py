@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from experiments.data import batch_indices
+from experiments.common.data import batch_indices
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from experiments import plotting, results
-from experiments.results import Record
+from experiments.common import plotting, results
+from experiments.common.results import Record
 from experiments.study.tuning import FLOOR
 
 OURS = "srkcd_tuning_free"

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from experiments.results import Record
+from experiments.common.results import Record
 from experiments.study.methods import Variant
 from experiments.study.problem import Problem, batch_at
 

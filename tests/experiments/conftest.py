@@ -1,7 +1,7 @@
 import jax
 import pytest
 
-from experiments import data
+from experiments.common import data
 from tests.experiments.files import write_idx_folder
 
 

@@ -11,8 +11,9 @@ import zipfile
 import numpy as np
 import pytest
 
-from experiments import cnn, data
-from experiments.errors import InputError
+from experiments import cnn
+from experiments.common import data
+from experiments.common.errors import InputError
 from tests.experiments.files import idx_bytes, write_idx_folder
 
 IMAGES, LABELS = "train-images-idx3-ubyte", "train-labels-idx1-ubyte"

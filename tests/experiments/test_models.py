@@ -2,8 +2,8 @@ import jax
 import numpy as np
 
 import srkcd_optax as so
-from experiments import training
-from experiments.data import batch_indices
+from experiments.common import training
+from experiments.common.data import batch_indices
 from experiments.models import CNN, cross_entropy, init_cnn
 from tests.support import assert_close, train
 

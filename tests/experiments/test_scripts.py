@@ -8,8 +8,9 @@ import numpy as np
 import pytest
 from jax.flatten_util import ravel_pytree
 
-from experiments import cnn_stability, convex, training
-from experiments.data import from_path
+from experiments import cnn_stability, convex
+from experiments.common import training
+from experiments.common.data import from_path
 from experiments.models import CNN, cross_entropy
 from tests import references
 

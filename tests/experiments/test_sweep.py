@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from experiments import results
-from experiments.errors import InputError
-from experiments.sweep import Sweep
+from experiments.common import results
+from experiments.common.errors import InputError
+from experiments.common.sweep import Sweep
 
 JOBS = [{"n": n} for n in range(8)]
 

@@ -6,7 +6,7 @@ import pytest
 
 import srkcd_optax as so
 from experiments import convex
-from experiments.data import batch_indices
+from experiments.common.data import batch_indices
 from tests import references
 from tests.support import CURVATURES, assert_close, bowl, history, quadratic, train
 

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from srkcd_optax._coefficients import stage_coefficients
+from srkcd_optax._stages.coefficients import stage_coefficients
 from tests import references
 
 

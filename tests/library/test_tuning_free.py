@@ -6,7 +6,7 @@ import pytest
 from sklearn.datasets import load_digits
 
 import srkcd_optax as so
-from experiments.data import batch_indices
+from experiments.common.data import batch_indices
 from experiments.models import MLP, cross_entropy
 from tests.support import assert_close, bowl, history, quadratic, train
 

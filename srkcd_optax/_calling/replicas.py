@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 
-from srkcd_optax._trees import Tree
+from srkcd_optax._stages.trees import Tree
 
 AxisName = Hashable | None
 

@@ -3,9 +3,9 @@
 import jax
 import jax.numpy as jnp
 
-from srkcd_optax import _trees as trees
-from srkcd_optax._leaves import Vector
-from srkcd_optax._objective import Objective
+from srkcd_optax._calling.leaves import Vector
+from srkcd_optax._calling.objective import Objective
+from srkcd_optax._stages import trees
 
 
 class Landscape:

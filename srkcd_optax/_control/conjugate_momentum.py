@@ -11,10 +11,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from srkcd_optax import _trees as trees
-from srkcd_optax._checked_step import CheckedStep
-from srkcd_optax._landscape import Landscape
-from srkcd_optax._leaves import Vector
+from srkcd_optax._calling.leaves import Vector
+from srkcd_optax._control.checked_step import CheckedStep
+from srkcd_optax._control.landscape import Landscape
+from srkcd_optax._stages import trees
 
 _CONCAVE_STRETCH = 10.0
 _MIN_INDEPENDENCE = 1e-4  # below this, the two directions are one

@@ -8,10 +8,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from srkcd_optax import _replicas as replicas
-from srkcd_optax import _trees as trees
-from srkcd_optax._leaves import Leaves, Vector, is_masked
-from srkcd_optax._trees import Tree
+from srkcd_optax._calling import replicas
+from srkcd_optax._calling.leaves import Leaves, Vector, is_masked
+from srkcd_optax._stages import trees
+from srkcd_optax._stages.trees import Tree
 
 _CALL = "tx.update(grads, state, params, value_fn=loss, batch=batch)"
 

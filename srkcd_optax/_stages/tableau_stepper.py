@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from srkcd_optax import _trees as trees
-from srkcd_optax._trees import Tree
+from srkcd_optax._stages import trees
+from srkcd_optax._stages.trees import Tree
 
 
 def tableau_step(

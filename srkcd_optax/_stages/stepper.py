@@ -6,9 +6,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from srkcd_optax import _trees as trees
-from srkcd_optax._coefficients import stage_coefficients
-from srkcd_optax._trees import Tree
+from srkcd_optax._stages import trees
+from srkcd_optax._stages.coefficients import stage_coefficients
+from srkcd_optax._stages.trees import Tree
 
 
 def next_increment(

@@ -8,9 +8,9 @@ from typing import Any, Generic, TypeVar
 
 import tyro
 
-from experiments import results
-from experiments.errors import InputError, require
-from experiments.results import Record
+from experiments.common import results
+from experiments.common.errors import InputError, require
+from experiments.common.results import Record
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

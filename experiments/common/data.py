@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 import pooch
 
-from experiments.errors import InputError, require
-from experiments.idx import read_idx, read_npz
+from experiments.common.errors import InputError, require
+from experiments.common.idx import read_idx, read_npz
 
 MIRRORS = (
     "https://storage.googleapis.com/cvdf-datasets/mnist/",

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from srkcd_optax import _trees as trees
-from srkcd_optax._checked_step import CheckedStep
-from srkcd_optax._landscape import Landscape
-from srkcd_optax._leaves import Vector
+from srkcd_optax._calling.leaves import Vector
+from srkcd_optax._control.checked_step import CheckedStep
+from srkcd_optax._control.landscape import Landscape
+from srkcd_optax._stages import trees
 
 PRODUCT_COST = 2  # gradients that a Hessian-vector product counts as
 _COLD_ITERATIONS = 5

@@ -13,7 +13,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from experiments.errors import InputError, require
+from experiments.common.errors import InputError, require
 
 FORMAT = 1
 

@@ -10,7 +10,7 @@ import numpy as np
 import optax
 
 import srkcd_optax as so
-from experiments.data import Split, batch_indices
+from experiments.common.data import Split, batch_indices
 from experiments.models import CNN, cross_entropy, init_cnn
 
 CHUNK = 25  # steps per compiled call

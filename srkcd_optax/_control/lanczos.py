@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from srkcd_optax import _hyperparameters as hyper
-from srkcd_optax import _trees as trees
-from srkcd_optax._leaves import Vector
-from srkcd_optax._objective import Objective
+from srkcd_optax._calling import hyperparameters as hyper
+from srkcd_optax._calling.leaves import Vector
+from srkcd_optax._calling.objective import Objective
+from srkcd_optax._stages import trees
 
 # A random start can look converged when nearly all eigenvalues are equal.
 _MIN_ITERATIONS = 4

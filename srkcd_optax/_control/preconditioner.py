@@ -3,8 +3,8 @@
 import jax
 import jax.numpy as jnp
 
-from srkcd_optax import _trees as trees
-from srkcd_optax._leaves import Vector
+from srkcd_optax._calling.leaves import Vector
+from srkcd_optax._stages import trees
 
 _MEMORY = 100  # steps
 _FLOOR = 0.1  # of the mean over all entries: a constant would depend on the loss's scale

@@ -9,7 +9,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from experiments.errors import InputError
+from experiments.common.errors import InputError
 
 _BLOCK = 1 << 20
 _UNREADABLE = (OSError, EOFError, zlib.error, zipfile.BadZipFile, ValueError)

@@ -9,9 +9,9 @@ from typing import Any
 import jax
 from tqdm import tqdm
 
-from experiments import results
-from experiments.errors import require
-from experiments.results import Record
+from experiments.common import results
+from experiments.common.errors import require
+from experiments.common.results import Record
 
 
 class Sweep:

@@ -5,13 +5,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from srkcd_optax import _curvature as curvatures
-from srkcd_optax import _noise as noise
-from srkcd_optax import _trees as trees
-from srkcd_optax._checked_step import checked_step, longest_stiffness
-from srkcd_optax._conjugate_momentum import Extended, extend
-from srkcd_optax._landscape import Landscape
-from srkcd_optax._leaves import Vector
+from srkcd_optax._calling.leaves import Vector
+from srkcd_optax._control import curvature as curvatures
+from srkcd_optax._control import noise
+from srkcd_optax._control.checked_step import checked_step, longest_stiffness
+from srkcd_optax._control.conjugate_momentum import Extended, extend
+from srkcd_optax._control.landscape import Landscape
+from srkcd_optax._stages import trees
 
 _GROW = 1.5
 _SHRINK = 0.5

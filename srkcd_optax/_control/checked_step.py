@@ -5,11 +5,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from srkcd_optax import _coefficients as coefficients
-from srkcd_optax import _trees as trees
-from srkcd_optax._landscape import Landscape
-from srkcd_optax._leaves import Vector
-from srkcd_optax._stepper import next_increment
+from srkcd_optax._calling.leaves import Vector
+from srkcd_optax._control.landscape import Landscape
+from srkcd_optax._stages import coefficients, trees
+from srkcd_optax._stages.stepper import next_increment
 
 # Stages are chosen for this multiple of the curvature: the estimate comes from
 # below, and curvature grows along a step.

@@ -1,0 +1,1 @@
+"""What the commands share: flags, data, training, sweeps, result files and plots."""

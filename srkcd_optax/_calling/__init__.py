@@ -1,0 +1,1 @@
+"""From the arguments of `update` to a gradient at any point."""

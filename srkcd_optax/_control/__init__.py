@@ -1,0 +1,1 @@
+"""How an automatic optimizer chooses a step and checks it."""

@@ -1,0 +1,1 @@
+"""Pure numerics: coefficients, steppers and tree arithmetic. Nothing here knows of Optax."""
