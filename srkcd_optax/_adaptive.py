@@ -7,16 +7,27 @@ import jax.numpy as jnp
 import optax
 
 from srkcd_optax._calling import hyperparameters as hyper
+from srkcd_optax._calling.call import Call, Origin
 from srkcd_optax._calling.objective import Objective
 from srkcd_optax._calling.replicas import AxisName
-from srkcd_optax._control import curvature as curvatures
-from srkcd_optax._control.checked_step import checked_step, longest_stiffness
-from srkcd_optax._control.landscape import Landscape
+from srkcd_optax._control import (
+    chain,
+    curvature,
+    engine,
+    gauges,
+    landscape,
+    ledger,
+    metrics,
+    packing,
+    rounding,
+    trust,
+)
+from srkcd_optax._control.checked_step import Limits, longest_stiffness
+from srkcd_optax._control.parts import fields, read
+from srkcd_optax._control.tasks import Plan
 from srkcd_optax._stages import trees
 
-_SHRINK = 0.5
 _RECOVER = 1.2
-_MIN_TRUST = 1e-12
 # At 0.5, steps at a learning rate of 100 could still kill a small ReLU network.
 _MAX_DISTORTION = 0.2
 
@@ -100,59 +111,72 @@ def srkcd_adaptive(
         hyper.check_non_negative("curvature_bound", curvature_bound)
 
     def init_fn(params: optax.Params) -> AdaptiveState:
-        dtype = trees.scalar_dtype(params)
-        return AdaptiveState(
-            count=jnp.zeros((), jnp.int32),
-            stages=jnp.zeros((), jnp.int32),
-            gradient_evaluations=jnp.zeros((), jnp.int32),
-            rejections=jnp.zeros((), jnp.int32),
-            step_size=jnp.zeros((), dtype),
-            curvature=jnp.zeros((), dtype),
-            trust=jnp.ones((), dtype),
-            unmeasured=jnp.zeros((), jnp.int32),
-            probe=trees.working_zeros(params),
-        )
+        whole = jnp.ones((), trees.scalar_dtype(params))
+        return AdaptiveState(**fields(ledger.start(params), curvature.start(params)), trust=whole)
 
     def update_fn(
         updates: optax.Updates, state: Any, params: optax.Params | None = None, **extra_args: Any
     ) -> tuple[optax.Updates, AdaptiveState]:
         objective = Objective(updates, params, extra_args, has_aux=has_aux, axis_name=axis_name)
-        landscape, leaves = Landscape(objective), objective.leaves
-        count, dtype = state.count, objective.dtype
-        rate = hyper.non_negative_at("learning_rate", learning_rate, count, dtype)
-        epsilon = hyper.non_negative_at("damping", damping, count, dtype)
-        most = jnp.asarray(hyper.stages_at(max_stages, count), dtype)
-
-        due = curvatures.is_due(count, state.unmeasured)
-        probe = leaves.vector(state.probe, "The optimizer's state")
-        if curvature_bound is None:
-            known = curvatures.Estimate(state.curvature, probe)
-            estimate, measuring = curvatures.refresh(landscape, known, due)
-        else:
-            bound = hyper.non_negative_at("curvature_bound", curvature_bound, count, dtype)
-            estimate, measuring = curvatures.Estimate(bound, probe), jnp.int32(0)
-
-        longest = trees.ratio(longest_stiffness(most, epsilon), estimate.curvature, jnp.inf)
-        step_size = state.trust * jnp.minimum(rate, longest)
-        step = checked_step(
-            landscape, step_size, estimate.curvature, epsilon, most, _MAX_DISTORTION
+        call, count, dtype = Call(objective, state, ("probe",)), state.count, objective.dtype
+        plan, state = _plan(
+            call.origin,
+            call.state,
+            hyper.non_negative_at("learning_rate", learning_rate, count, dtype),
+            hyper.non_negative_at("damping", damping, count, dtype),
+            jnp.asarray(hyper.stages_at(max_stages, count), dtype),
+            None
+            if curvature_bound is None
+            else hyper.non_negative_at("curvature_bound", curvature_bound, count, dtype),
         )
-        estimate = curvatures.learn_from(step, estimate)
-        cost = objective.start_cost + step.stages
-        has_room = step.distortion < _MAX_DISTORTION / 2
-        trust = state.trust * jnp.where(step.ok, jnp.where(has_room, _RECOVER, 1.0), _SHRINK)
-
-        taken = trees.select(step.ok, step.displacement, trees.zeros_like(step.displacement))
-        return leaves.as_updates(taken), AdaptiveState(
-            count=optax.safe_increment(count),
-            stages=step.stages,
-            gradient_evaluations=state.gradient_evaluations + cost + measuring,
-            rejections=jnp.where(step.ok, state.rejections, state.rejections + 1),
-            step_size=jnp.where(step.ok, step_size, 0),
-            curvature=estimate.curvature,
-            trust=jnp.clip(trust, _MIN_TRUST, 1),
-            unmeasured=curvatures.next_unmeasured(state.unmeasured, due, cost, step.ok),
-            probe=leaves.as_state(estimate.probe, state.probe),
-        )
+        outcome = engine.run(call, plan)
+        return call.result(outcome.move, _remember(state, plan, outcome))
 
     return optax.GradientTransformationExtraArgs(init_fn, update_fn)
+
+
+@jax.jit
+def _plan(
+    origin: Origin,
+    state: Any,
+    rate: jax.Array,
+    damping: jax.Array,
+    max_stages: jax.Array,
+    bound: jax.Array | None,
+) -> tuple[Plan, Any]:
+    tracker = read(curvature.Tracker, state)
+    tracker = tracker if bound is None else tracker._replace(curvature=bound)
+    due = curvature.is_due(tracker, state.count) & (bound is None)
+    bare = curvature.is_bare(gauges.norm(state.probe))
+    last_move = trees.select(bare, trees.zeros_like(state.probe), packing.unpack_back(state.probe))
+    stable = trees.ratio(chain.decay_limit(origin, last_move, state.step_size), state.step_size, 1)
+    share = state.trust * jnp.minimum(jax.lax.stop_gradient(stable), 1)
+
+    surface = landscape.build(origin, metrics.Euclidean(), tracker.curvature)
+    estimate = curvature.recall(tracker, surface)
+    stiffness = share * longest_stiffness(max_stages, damping)
+    plan = Plan(
+        surface,
+        Limits(share * rate * surface.unit, stiffness, max_stages, damping, _MAX_DISTORTION),
+        estimate,
+        iterations=curvature.iterations(estimate, due),
+        fall=curvature.FALL,
+        measures_rounding=due & rounding.is_due(state.count),
+        last_move=last_move,
+        seed=state.count,
+    )
+    return plan, state._replace(trust=share)
+
+
+@jax.jit
+def _remember(state: Any, plan: Plan, outcome: engine.Outcome) -> Any:
+    tracker = engine.next_tracker(read(curvature.Tracker, state), plan, outcome)
+    last_move = trees.select(outcome.accepted, outcome.move, plan.last_move)
+    growth = jnp.where(outcome.distortion < _MAX_DISTORTION / 2, _RECOVER, 1.0)
+    return state._replace(
+        **fields(
+            engine.next_ledger(read(ledger.Ledger, state), outcome),
+            tracker._replace(probe=packing.pack(tracker.probe, last_move)),
+        ),
+        trust=trust.advance(state.trust, outcome, growth, 1.0),
+    )

@@ -1,6 +1,5 @@
 """SRKCD that chooses its step as well as its stages."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -8,13 +7,31 @@ import jax.numpy as jnp
 import optax
 
 from srkcd_optax._calling import hyperparameters as hyper
+from srkcd_optax._calling.call import Call, Origin
+from srkcd_optax._calling.leaves import Vector
 from srkcd_optax._calling.objective import Objective
 from srkcd_optax._calling.replicas import AxisName
-from srkcd_optax._control import curvature as curvatures
-from srkcd_optax._control import noise, preconditioner
-from srkcd_optax._control.landscape import Landscape
-from srkcd_optax._control.tuning_free_steps import Memory, back_off, noisy_step, quiet_step
-from srkcd_optax._stages import trees
+from srkcd_optax._control import (
+    batch_noise,
+    coasting,
+    curvature,
+    engine,
+    landscape,
+    ledger,
+    metrics,
+    rounding,
+    trust,
+)
+from srkcd_optax._control.checked_step import Limits, longest_stiffness
+from srkcd_optax._control.coasting import Coast, Pace, Switches
+from srkcd_optax._control import momentum as momenta
+from srkcd_optax._control.momentum import Momentum
+from srkcd_optax._control.parts import fields, read
+from srkcd_optax._control.tasks import Plan
+from srkcd_optax._stages import loops, trees
+
+_GROW = 1.5
+_VECTORS = ("probe", "mean_square", "previous", "velocity")
 
 
 class TuningFreeState(NamedTuple):
@@ -59,11 +76,6 @@ class TuningFreeState(NamedTuple):
     mean_square: optax.Params
     previous: optax.Params
     velocity: optax.Params
-
-
-_COUNTERS = ("count", "stages", "gradient_evaluations", "rejections", "noisy_steps", "unmeasured")
-_SCALARS = ("step_size", "curvature", "noise", "reach", "start_slope", "incoming_slope", "bend")
-_VECTORS = ("probe", "mean_square", "previous", "velocity")
 
 
 def srkcd_tuning_free(
@@ -121,98 +133,114 @@ def srkcd_tuning_free(
     hyper.check_non_negative("damping", damping)
     hyper.check_stages(max_stages, "max_stages")
     hyper.check_switches(precondition=precondition, momentum=momentum, detect_noise=detect_noise)
+    switches = Switches(precondition, momentum, detect_noise)
 
     def init_fn(params: optax.Params) -> TuningFreeState:
-        dtype = trees.scalar_dtype(params)
-        return TuningFreeState(
-            stiffness=jnp.ones((), dtype),
-            **{name: jnp.zeros((), jnp.int32) for name in _COUNTERS},
-            **{name: jnp.zeros((), dtype) for name in _SCALARS},
-            **{name: trees.working_zeros(params) for name in _VECTORS},
-        )
+        parts = (part.start(params) for part in (ledger, curvature, metrics, coasting))
+        return TuningFreeState(**fields(*parts, *batch_noise.start(params)))
 
     def update_fn(
         updates: optax.Updates, state: Any, params: optax.Params | None = None, **extra_args: Any
     ) -> tuple[optax.Updates, TuningFreeState]:
         objective = Objective(updates, params, extra_args, has_aux=has_aux, axis_name=axis_name)
-        leaves, incoming, gradient = objective.leaves, objective.incoming, objective.start_gradient
-        count, dtype = state.count, objective.dtype
-        probe, mean_square, previous, velocity = (
-            leaves.vector(getattr(state, name), "The optimizer's state") for name in _VECTORS
-        )
+        call, count, dtype = Call(objective, state, _VECTORS), state.count, objective.dtype
+        epsilon = hyper.non_negative_at("damping", damping, count, dtype)
+        most = jnp.asarray(hyper.stages_at(max_stages, count), dtype)
+        coast, move, state = coasting.advance(call.origin, call.state, switches)
 
-        level, slope = state.noise, trees.dot(gradient, previous)
-        if detect_noise:
-            level = noise.update_level(
-                level, slope, state.start_slope + state.bend, state.start_slope
-            )
-        noisy = noise.is_noisy(level)
-        # The stages hold the chain's share of the slope fixed. Weight decay or momentum
-        # moves it, and a step long enough to move it by half the slope has overshot.
-        drift = (trees.dot(incoming, previous) - slope) - (state.incoming_slope - state.start_slope)
-        overshot = ~noisy & (state.incoming_slope < 0) & (drift > -state.incoming_slope / 2)
+        def check(unchecked: tuple[Vector, Any]) -> tuple[Vector, Any]:
+            plan, state = _plan(call.origin, unchecked[1], coast, epsilon, most, switches)
+            outcome = engine.run(call, plan)
+            return outcome.move, _remember(state, plan, outcome)
 
-        mean_square = preconditioner.accumulate(mean_square, incoming, count)
-        landscape = Landscape(
-            objective, preconditioner.scales(mean_square) if precondition else None
-        )
-        # Where the loss is flat, keep one stage's move within the parameters' own size.
-        size = jnp.maximum(trees.norm(objective.start), 1)
-        min_curvature = trees.norm(landscape.scaled(landscape.gradient)) / size
-
-        due = curvatures.is_due(count, state.unmeasured)
-        memory = Memory(
-            curvatures.Estimate(state.curvature, probe),
-            state.stiffness,
-            state.reach,
-            state.bend,
-            landscape.unscaled(previous),
-            landscape.unscaled(velocity),
-        )
-        shared = (landscape, back_off(memory, overshot), due, min_curvature)
-        step = jax.lax.cond(
-            noisy,
-            functools.partial(
-                noisy_step,
-                *shared,
-                noisy_steps=state.noisy_steps.astype(dtype),
-                momentum=momentum & noise.is_fresh(incoming, gradient),
-            ),
-            functools.partial(
-                quiet_step,
-                *shared,
-                damping=hyper.non_negative_at("damping", damping, count, dtype),
-                max_stages=jnp.asarray(hyper.stages_at(max_stages, count), dtype),
-                momentum=momentum,
-            ),
-        )
-
-        memory, accepted = step.memory, step.accepted
-        taken = trees.select(
-            accepted, landscape.scaled(memory.previous), trees.zeros_like(previous)
-        )
-        measured, cost = accepted & step.checked, objective.start_cost + step.gradients
-        return leaves.as_updates(taken), TuningFreeState(
-            count=optax.safe_increment(count),
-            stages=step.stages,
-            gradient_evaluations=state.gradient_evaluations + cost + step.measuring,
-            rejections=jnp.where(accepted, state.rejections, state.rejections + 1),
-            noisy_steps=jnp.where(
-                noisy, optax.safe_increment(state.noisy_steps), state.noisy_steps
-            ),
-            unmeasured=curvatures.next_unmeasured(state.unmeasured, due, cost, accepted),
-            step_size=jnp.where(accepted, step.step_size, 0),
-            curvature=memory.estimate.curvature,
-            noise=level,
-            stiffness=memory.stiffness,
-            reach=memory.reach,
-            start_slope=jnp.where(measured, trees.dot(gradient, taken), 0),
-            incoming_slope=jnp.where(measured, trees.dot(incoming, taken), 0),
-            bend=jnp.where(measured, memory.bend, 0),
-            probe=leaves.as_state(memory.estimate.probe, state.probe),
-            mean_square=leaves.as_state(mean_square, state.mean_square),
-            previous=leaves.as_state(taken, state.previous),
-            velocity=leaves.as_state(landscape.scaled(memory.velocity), state.velocity),
-        )
+        return call.result(*loops.when(coast.due, check, (move, state)))
 
     return optax.GradientTransformationExtraArgs(init_fn, update_fn)
+
+
+@jax.jit(static_argnames="switches")
+def _plan(
+    origin: Origin,
+    state: Any,
+    coast: Coast,
+    damping: jax.Array,
+    max_stages: jax.Array,
+    switches: Switches,
+) -> tuple[Plan, Any]:
+    noisy = batch_noise.is_noisy(state.noise)
+    metric: landscape.Metric = metrics.Euclidean()
+    if switches.precondition:
+        statistics, factor = metrics.normalised(read(metrics.Statistics, state))
+        state = state._replace(**fields(statistics), curvature=factor * state.curvature)
+        metric = metrics.diagonal(statistics)
+    surface, tracker = (
+        landscape.build(origin, metric, state.curvature),
+        read(curvature.Tracker, state),
+    )
+    estimate = curvature.recall(tracker, surface, along_gradient=noisy)
+    due = noisy | curvature.is_due(tracker, state.count)
+    # Changes to the metric and measurements of curvature take turns.
+    halfway = ~due & (tracker.unmeasured >= curvature.INTERVAL // 2)
+    learns = ~noisy & (halfway | (state.count < curvature.EARLY_STEPS))
+
+    longest = jnp.minimum(state.stiffness, longest_stiffness(max_stages, damping))
+    stiffness = jnp.where(noisy, coast.stiffness, longest)
+    step_size = trees.ratio(stiffness, surface.least_curvature(), jnp.inf)
+    velocity = metric.from_move(state.velocity)
+    given = noisy | momenta.leaps(surface, velocity, state.reach, state.count)
+    direction = trees.select(given, velocity, metric.from_move(state.previous))
+    momentum = Momentum(~given, direction, state.bend / surface.unit, state.reach, noisy)
+    plan = Plan(
+        surface,
+        Limits(step_size, stiffness, max_stages, damping),
+        estimate,
+        iterations=curvature.iterations(estimate, due),
+        # As the data is fitted, sharp batches get rare but no less sharp. Forgetting
+        # them at a fixed rate lets the step grow until one of them wrecks the fit.
+        fall=jnp.where(
+            noisy, curvature.FALL / batch_noise.age(state.noisy_steps, damping.dtype), 0.5
+        ),
+        measures_rounding=due & rounding.is_due(state.count),
+        last_move=state.previous,
+        seed=state.count,
+        measures_response=learns if switches.precondition else None,
+        momentum=momentum if switches.momentum else None,
+        wanted=coast.due,
+    )
+    return plan, state
+
+
+@jax.jit
+def _remember(state: Any, plan: Plan, outcome: engine.Outcome) -> Any:
+    surface, noisy = plan.landscape, batch_noise.is_noisy(state.noise)
+    statistics, learnt = read(metrics.Statistics, state), jnp.array(False)
+    if plan.measures_response is not None:
+        learnt, response = plan.measures_response & surface.usable, outcome.response
+        statistics = loops.when(
+            learnt, lambda old: metrics.equilibrate(old, surface, response, state.count), statistics
+        )
+    # Unchecked steps go by the curvature alone, so it has to hold them in where the loss is flat.
+    least = jnp.where(noisy, surface.least_curvature(), 0)
+    estimate = outcome.estimate._replace(curvature=jnp.maximum(outcome.estimate.curvature, least))
+    tracker = read(curvature.Tracker, state)
+    most = jnp.where(noisy, 1, longest_stiffness(plan.limits.stages, plan.limits.damping))
+    keeps = jnp.where(noisy, outcome.extended & ~outcome.rejected, ~momenta.cycle_ends(state.count))
+    velocity = trees.select(keeps, state.velocity, trees.zeros_like(state.velocity))
+    leapt = ~noisy & (False if plan.momentum is None else ~plan.momentum.fitted)
+    trail = batch_noise.checked_trail(read(batch_noise.Trail, state), surface, outcome)
+    z=lambda x:jnp.where(leapt,0,x)
+    trail = trail._replace(bend=z(trail.bend),start_slope=z(trail.start_slope))
+    pace = Pace(
+        stiffness=trust.advance(state.stiffness, outcome, _GROW, jnp.nan_to_num(most, nan=1)),
+        reach=jnp.where(noisy | leapt | ~jnp.isfinite(outcome.reach), state.reach, outcome.reach),
+        velocity=trees.select(noisy, velocity, trees.add(velocity, outcome.move)),
+    )
+    return state._replace(
+        **fields(
+            engine.next_ledger(read(ledger.Ledger, state), outcome),
+            engine.next_tracker(tracker, plan, outcome._replace(estimate=estimate), learnt),
+            trail,
+            statistics,
+            pace,
+        )
+    )

@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import optax
 
-from srkcd_optax._calling.objective import OWN_ARGUMENTS, bind, drop_aux, taken_arguments
+from srkcd_optax._calling.functions import OWN_ARGUMENTS, bind, drop_aux, taken_arguments
 
 try:
     from flax import nnx

@@ -18,6 +18,7 @@ import numpy as np
 from srkcd_optax._calling import hyperparameters as hyper
 from srkcd_optax._control.lanczos import top_eigenvalue
 from srkcd_optax._stages import coefficients, trees
+from srkcd_optax._stages.loops import is_traced
 from srkcd_optax._stages.stepper import chebyshev_step
 
 __all__ = [
@@ -32,7 +33,7 @@ __all__ = [
 
 
 def _known_entries(value: Any) -> Any:
-    return () if hyper.is_traced(value) else np.ravel(value).tolist()
+    return () if is_traced(value) else np.ravel(value).tolist()
 
 
 def _as_floats(first: Any, damping: Any) -> tuple[Any, Any]:
@@ -73,9 +74,9 @@ def min_stages(stiffness: Any, damping: Any = 0.01) -> Any:
     """
     stiffness, damping = _as_floats(stiffness, damping)
     stages = coefficients.fewest_stages(stiffness, damping, hyper.MAX_STAGES)
-    if not hyper.is_traced(stages):
+    if not is_traced(stages):
         reached = (stiffness >= 0) & (stiffness <= coefficients.stability_limit(stages, damping))
-        if not hyper.is_traced(reached) and not reached.all():
+        if not is_traced(reached) and not reached.all():
             raise ValueError(
                 "stiffness, the learning rate times the curvature, must lie between 0 and the "
                 f"limit of {hyper.MAX_STAGES} stages, but is {stiffness}. Check its sign, or "

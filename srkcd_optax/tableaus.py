@@ -7,6 +7,7 @@ import numpy as np
 
 from srkcd_optax._calling import hyperparameters as hyper
 from srkcd_optax._stages.coefficients import stage_coefficients
+from srkcd_optax._stages.loops import is_traced
 
 __all__ = ["Tableau", "euler", "heun", "midpoint", "rk4", "rkc"]
 
@@ -115,7 +116,7 @@ def rkc(stages: int, damping: float = 0.01) -> Tableau:
       >>> rkc(3).b.round(4).tolist()
       [0.3333, 0.4441, 0.2226]
     """
-    if hyper.is_traced(stages) or hyper.is_traced(damping):
+    if is_traced(stages) or is_traced(damping):
         raise TypeError("A tableau cannot be traced. srkcd takes traced stages and damping.")
     hyper.check_stages(stages)
     hyper.check_non_negative("damping", damping)

@@ -11,16 +11,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from srkcd_optax._stages.loops import is_traced
+
 ScalarOrSchedule = jax.typing.ArrayLike | Callable[[Any], Any]
 
 MAX_STAGES = 10_000
 
 # A float schedule that means 3 may give 3.0000002.
 _STAGE_ROUNDING_SLACK = 1e-3
-
-
-def is_traced(value: Any) -> bool:
-    return isinstance(value, jax.core.Tracer)
 
 
 def _known_number(name: str, value: Any) -> float | None:

@@ -1,4 +1,8 @@
-"""A Chebyshev step that watches its own stages, and stops if they blow up."""
+"""A Chebyshev step that watches its own stages.
+
+The checks use gradients alone. Loss values would add a cost with `grad_fn`, and their
+differences drown in rounding long before gradients do.
+"""
 
 from typing import NamedTuple
 
@@ -6,6 +10,8 @@ import jax
 import jax.numpy as jnp
 
 from srkcd_optax._calling.leaves import Vector
+from srkcd_optax._control import gauges
+from srkcd_optax._control.curvature import Estimate
 from srkcd_optax._control.landscape import Landscape
 from srkcd_optax._stages import coefficients, trees
 from srkcd_optax._stages.stepper import next_increment
@@ -19,28 +25,58 @@ SAFETY = 1.2
 _MAX_GRADIENT_GROWTH = 2.0
 
 
-class CheckedStep(NamedTuple):
-    """A step, as far as it got.
+class Limits(NamedTuple):
+    """A step is as long as both `step_size` and `stiffness` allow.
 
     Attributes:
-      stages: the stages run. Each cost one gradient, at its end.
+      step_size: in the landscape's units.
+      stiffness: the step size times the curvature.
+      stages: the most stages, as a float.
+      damping: the stages' damping.
+      distortion: the worst departure from a quadratic, or None for no such check.
+    """
+
+    step_size: jax.Array
+    stiffness: jax.Array
+    stages: jax.Array
+    damping: jax.Array
+    distortion: float | None = None
+
+
+class Step(NamedTuple):
+    """A step, as far as it has got.
+
+    Attributes:
+      step_size: its length α.
+      stages: the stages that it needs.
+      bearable: the most curvature at which they are stable.
+      taken: the stages run. Each costs one gradient, at its end.
       displacement: their sum.
       increment: the last stage, which after a blow-up points along the cause.
       gradient: the gradient at the end.
-      curvature: the curvature along the last stage.
+      loss: the loss there, or 0 if it is not known.
       loss_change: by the trapezoidal rule, which is exact on a quadratic.
-      distortion: the worst departure from a quadratic, if that was asked for.
-      ok: whether the step may be taken.
+      distortion: the worst so far, if there is a limit to it.
     """
 
+    step_size: jax.Array
     stages: jax.Array
+    bearable: jax.Array
+    taken: jax.Array
     displacement: Vector
     increment: Vector
     gradient: Vector
-    curvature: jax.Array
+    loss: jax.Array
     loss_change: jax.Array
     distortion: jax.Array
+
+
+class Verdict(NamedTuple):
+    """On a stage: whether the step may go on, and the curvature along the stage."""
+
     ok: jax.Array
+    finite: jax.Array
+    met: jax.Array
 
 
 def longest_stiffness(max_stages: jax.Array, damping: jax.Array) -> jax.Array:
@@ -48,60 +84,79 @@ def longest_stiffness(max_stages: jax.Array, damping: jax.Array) -> jax.Array:
     return coefficients.stability_limit(max_stages, damping) / SAFETY
 
 
-def checked_step(
-    landscape: Landscape,
-    step_size: jax.Array,
-    curvature: jax.Array,
-    damping: jax.Array,
-    max_stages: jax.Array,
-    max_distortion: float | None = None,
-) -> CheckedStep:
-    """Runs the fewest stages that are stable at `curvature`.
+def blank(landscape: Landscape) -> Step:
+    zeros, zero, none = trees.zeros_like(landscape.gradient), 0 * landscape.unit, jnp.int32(0)
+    return Step(zero, none, zero, none, zeros, zeros, landscape.gradient, zero, zero, zero)
 
-    The checks use gradients alone. Loss values would add a cost with `grad_fn`,
-    and their differences drown in rounding long before gradients do.
 
-    On a quadratic, the trapezoidal rule gives the same change in loss in one piece
-    as stage by stage. Their relative difference is the distortion. Stability says
-    little about a step on which it is large.
-    """
-    stages = coefficients.fewest_stages(SAFETY * step_size * curvature, damping, max_stages)
-    stable_up_to = trees.ratio(coefficients.stability_limit(stages, damping), step_size, jnp.inf)
-    stages = stages.astype(jnp.int32)
-    spacing = jnp.sqrt(landscape.rounding)
-    rounding = curvature * spacing  # the noise in a gradient
-    first_length = trees.norm(landscape.gradient)
-    longest_gradient = _MAX_GRADIENT_GROWTH * (first_length + rounding)
-
-    def distortion_at(displacement: Vector, gradient: Vector, change: jax.Array) -> jax.Array:
-        direct = trees.dot(trees.add(landscape.gradient, gradient), displacement) / 2
-        noise = rounding * (trees.norm(displacement) + stages.astype(spacing.dtype) * spacing)
-        unexplained = jnp.abs(direct - change) - noise
-        # The change passes through zero on a weakly damped stiff direction.
-        floor = trees.ratio(first_length, 10 * stable_up_to) * first_length
-        return trees.ratio(unexplained, jnp.abs(change) + floor)
-
-    def run_stage(step: CheckedStep) -> CheckedStep:
-        stage = step.stages + 1
-        increment = next_increment(step.increment, step.gradient, stage, stages, damping, step_size)
-        displacement = trees.add(step.displacement, increment)
-        slope_before = trees.dot(step.gradient, increment)
-        gradient, finite = landscape.evaluate(displacement)
-        slope_after = trees.dot(gradient, increment)
-        met = landscape.secant_curvature(slope_after - slope_before, increment)
-        change = step.loss_change + (slope_before + slope_after) / 2
-        calm = (met <= stable_up_to) & (trees.norm(gradient) <= longest_gradient)
-        ok = finite & jnp.isfinite(change) & calm
-        distortion = step.distortion
-        if max_distortion is not None:
-            distortion = jnp.maximum(distortion, distortion_at(displacement, gradient, change))
-            ok &= distortion <= max_distortion
-        return CheckedStep(stage, displacement, increment, gradient, met, change, distortion, ok)
-
-    zeros, zero = trees.zeros_like(landscape.gradient), jnp.zeros((), landscape.dtype)
-    step = CheckedStep(
-        jnp.int32(0), zeros, zeros, landscape.gradient, zero, zero, zero, jnp.array(True)
+def start(landscape: Landscape, limits: Limits, share: jax.Array, curvature: jax.Array) -> Step:
+    """A `share` of the longest step, with the fewest stages that are stable."""
+    longest = jnp.minimum(limits.step_size, trees.ratio(limits.stiffness, curvature, jnp.inf))
+    step_size = share * jnp.where(longest < jnp.inf, longest, 0)  # no gradient, no curvature
+    stiffness = SAFETY * step_size * curvature
+    stages = coefficients.fewest_stages(stiffness, limits.damping, limits.stages)
+    bearable = trees.ratio(coefficients.stability_limit(stages, limits.damping), step_size, jnp.inf)
+    return blank(landscape)._replace(
+        step_size=step_size, stages=stages.astype(jnp.int32), bearable=bearable
     )
-    step = jax.lax.while_loop(lambda step: step.ok & (step.stages < stages), run_stage, step)
-    rose = step.loss_change > stable_up_to * landscape.rounding
-    return step._replace(ok=step.ok & ~rose)
+
+
+def next_stage(step: Step, limits: Limits) -> Step:
+    """Goes to the end of the next stage. `check` completes it."""
+    taken = step.taken + 1
+    increment = next_increment(
+        step.increment, step.gradient, taken, step.stages, limits.damping, step.step_size
+    )
+    displacement = trees.add(step.displacement, increment)
+    return step._replace(taken=taken, increment=increment, displacement=displacement)
+
+
+def secant(
+    before: Vector, after: Vector, move: Vector, resolution: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """The mean curvature along a move between two gradients, and the change in loss.
+
+    Without the resolution, rounding in a converged gradient would pass for enormous
+    curvature.
+    """
+    slope_before, slope_after = gauges.dot(before, move), gauges.dot(after, move)
+    met = trees.ratio(slope_after - slope_before, gauges.dot(move, move) + resolution**2)
+    return met, (slope_before + slope_after) / 2
+
+
+def check(
+    step: Step,
+    landscape: Landscape,
+    limits: Limits,
+    estimate: Estimate,
+    gradient: Vector,
+    loss: jax.Array,
+) -> tuple[Step, Verdict]:
+    """Judges a stage by the gradient and the loss at its end."""
+    met, change = secant(step.gradient, gradient, step.increment, estimate.resolution)
+    step = step._replace(gradient=gradient, loss=loss, loss_change=step.loss_change + change)
+    finite = jnp.isfinite(loss) & jnp.isfinite(change)
+    # Each stage's rounding error lives on in the later ones.
+    amplified = step.taken.astype(met.dtype)
+    steepest = _MAX_GRADIENT_GROWTH * (landscape.steepness + amplified * estimate.rounding)
+    calm = (met <= step.bearable) & (gauges.length(gradient) <= steepest)
+    rose = step.loss_change > step.bearable * (amplified * estimate.resolution) ** 2
+    ok = finite & calm & ~(rose & (step.taken == step.stages))
+    if limits.distortion is not None:
+        distortion = jnp.maximum(step.distortion, _distortion(step, landscape, estimate))
+        step, ok = step._replace(distortion=distortion), ok & (distortion <= limits.distortion)
+    return step, Verdict(ok, finite, met)
+
+
+def _distortion(step: Step, landscape: Landscape, estimate: Estimate) -> jax.Array:
+    """On a quadratic, the trapezoidal rule gives the same change in one piece as stage by stage.
+
+    This is their relative difference. Stability says little about a step on which it
+    is large.
+    """
+    direct = gauges.dot(trees.add(landscape.gradient, step.gradient), step.displacement) / 2
+    path = gauges.length(step.displacement) + step.stages.astype(direct.dtype) * estimate.resolution
+    unexplained = jnp.abs(direct - step.loss_change) - estimate.rounding * path
+    # The change passes through zero on a weakly damped stiff direction.
+    floor = trees.ratio(landscape.steepness, 10 * step.bearable) * landscape.steepness
+    return trees.ratio(unexplained, jnp.abs(step.loss_change) + floor)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from srkcd_optax._calling import hyperparameters as hyper
 from srkcd_optax._calling.leaves import Vector
 from srkcd_optax._calling.objective import Objective
-from srkcd_optax._stages import trees
+from srkcd_optax._stages import directions, trees
 
 # A random start can look converged when nearly all eigenvalues are equal.
 _MIN_ITERATIONS = 4
@@ -81,7 +81,7 @@ def top_eigenvalue(
 
     size, dtype = int(max_iterations), objective.dtype
     key = jax.random.key(0) if key is None else key
-    first, _ = trees.unit(trees.random_like(key, objective.start))
+    first, _ = trees.unit(directions.normal_like(key, objective.start))
     state = _Lanczos(
         count=jnp.zeros((), jnp.int32),
         previous=trees.zeros_like(first),

@@ -1,62 +1,88 @@
-"""One step's loss surface, in the variables that a preconditioner sets."""
+"""One update's loss surface, in the variables that a metric sets."""
+
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
+from jax.lax import stop_gradient
 
+from srkcd_optax._calling.call import Origin
 from srkcd_optax._calling.leaves import Vector
-from srkcd_optax._calling.objective import Objective
+from srkcd_optax._control import gauges
 from srkcd_optax._stages import trees
 
+_SHORTEST_STEP = 2.0**-40  # that the unit follows: it keeps curvature in range at a minimum
 
-class Landscape:
-    """The stage gradient as a function of x, for the displacement `scales * x`.
 
-    Plain descent in x is descent preconditioned by `scales**2`, so nothing that
-    works on a landscape needs to know about preconditioning.
+class Metric(Protocol):
+    """A linear map S from x to a move of the parameters. It must be a pytree.
 
-    Attributes:
-      gradient: the stage gradient at x = 0.
-      rounding: the squared length of an x that rounding the parameters can hide.
-      dtype: the dtype for scalars.
+    Plain descent in x is descent preconditioned by S Sᵀ, so nothing that works on a
+    landscape needs to know about preconditioning.
     """
 
-    def __init__(self, objective: Objective, scales: Vector | None = None) -> None:
-        self._objective, self._scales = objective, scales
-        self._correct = objective.chain_rule()
-        self.dtype = objective.dtype
-        self.gradient = self.scaled(objective.incoming)
-        pairs = zip(objective.start, objective.leaves.dtypes, strict=True)
-        spacing = self.unscaled([2 * float(jnp.finfo(dtype).eps) * w for w, dtype in pairs])
-        self.rounding = trees.dot(spacing, spacing)
+    def to_move(self, x: Vector) -> Vector:
+        """S x."""
 
-    def scaled(self, vector: Vector) -> Vector:
-        """Takes x to a displacement, and a gradient to the gradient in x."""
-        return vector if self._scales is None else jax.tree.map(jnp.multiply, vector, self._scales)
+    def from_move(self, move: Vector) -> Vector:
+        """S⁻¹ move."""
 
-    def unscaled(self, vector: Vector) -> Vector:
-        """The inverse of `scaled`."""
-        return vector if self._scales is None else jax.tree.map(jnp.divide, vector, self._scales)
+    def from_gradient(self, gradient: Vector) -> Vector:
+        """Sᵀ gradient."""
 
-    def evaluate(self, x: Vector) -> tuple[Vector, jax.Array]:
-        """The gradient at x, and False if the loss there is known not to be finite."""
-        point = trees.add(self._objective.start, self.scaled(x))
-        gradient, finite = self._objective.evaluate(point)
-        return self.scaled(self._correct(gradient)), finite
 
-    def hessian_product(self, x: Vector) -> Vector:
-        # A tangent of norm 1 stays inside the range of half precision.
-        tangent, length = trees.unit(self.scaled(x))
-        _, image = jax.jvp(
-            lambda point: self._correct(self._objective.evaluate(point)[0]),
-            (self._objective.start,),
-            (tangent,),
-        )
-        return trees.scale(length, self.scaled(image))
+class Landscape(NamedTuple):
+    """The loss divided by `unit`, as a function of x.
 
-    def secant_curvature(self, bend: jax.Array, move: Vector) -> jax.Array:
-        """The mean curvature along a move, over which <gradient, move> rose by `bend`.
+    Attributes:
+      origin: the point x = 0.
+      metric: maps x to moves.
+      unit: a power of two near the gradient's size, so that no square overflows.
+      gradient: the stage gradient at x = 0.
+      steepness: its length.
+      usable: whether it is finite, and the loss's own gradient too.
+    """
 
-        Without the rounding term, noise in a converged gradient would pass for
-        enormous curvature.
-        """
-        return trees.ratio(bend, trees.dot(move, move) + self.rounding)
+    origin: Origin
+    metric: Metric
+    unit: jax.Array
+    gradient: Vector
+    steepness: jax.Array
+    usable: jax.Array
+
+    def point(self, x: Vector) -> Vector:
+        return trees.add(self.origin.params, self.metric.to_move(x))
+
+    def from_gradient(self, gradient: Vector) -> Vector:
+        return self.metric.from_gradient(trees.scale(1 / self.unit, gradient))
+
+    def relative(self, power: float) -> Vector:
+        """The x that moves each parameter by its own size times its epsilon to a power."""
+        pairs = zip(stop_gradient(self.origin.params), self.origin.epsilons, strict=True)
+        return self.metric.from_move([trees.scale(epsilon**power, w) for w, epsilon in pairs])
+
+    def room(self) -> jax.Array:
+        """The longest move for one stage where the loss is flat: the parameters' norm, or 1."""
+        return jnp.maximum(gauges.norm(self.origin.params), 1)
+
+    def least_curvature(self) -> jax.Array:
+        """The curvature at which a plain gradient step fills the room."""
+        return gauges.length(self.metric.to_move(self.gradient)) / self.room()
+
+
+def build(origin: Origin, metric: Metric, curvature: jax.Array) -> Landscape:
+    peak = trees.largest(stop_gradient(origin.incoming))
+    usable = jnp.isfinite(peak)
+    if origin.gradient is not None:
+        usable &= jnp.isfinite(trees.largest(stop_gradient(origin.gradient)))
+    scale = jnp.maximum(peak, _SHORTEST_STEP * stop_gradient(curvature))
+    unit = _power_of_two(trees.invertible(jnp.where(usable & (scale > 0), scale, 1)))
+    gradient = metric.from_gradient(trees.scale(1 / unit, origin.incoming))
+    return Landscape(origin, metric, unit, gradient, gauges.length(gradient), usable)
+
+
+def _power_of_two(value: jax.Array) -> jax.Array:
+    """Rounds down to one. Dividing by the result is exact."""
+    info = jnp.finfo(value.dtype)
+    bits = jax.lax.bitcast_convert_type(value, jnp.dtype(f"uint{info.bits}"))
+    return jax.lax.bitcast_convert_type(bits >> info.nmant << info.nmant, value.dtype)

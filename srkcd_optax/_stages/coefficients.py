@@ -14,6 +14,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from srkcd_optax._stages import loops
+
 # θ has no derivative at ε = 0, so below this damping a power series in δ takes
 # over. Its first neglected term is under float64's rounding error.
 _SERIES_BELOW = 1e-3
@@ -69,24 +71,31 @@ def stability_limit(stages: Any, damping: Any) -> Any:
 
 def fewest_stages(stiffness: Any, damping: Any, at_most: Any) -> Any:
     """Returns the least s with b(s) >= `stiffness`, capped at `at_most`, as a float."""
+    on_device = namespace(stiffness, damping, at_most) is jnp
+    return (_compiled_bisection if on_device else _bisection)(stiffness, damping, at_most)
+
+
+def _bisection(stiffness: Any, damping: Any, at_most: Any) -> Any:
     xp = namespace(stiffness, damping, at_most)
     # b(s) <= 2 s² brackets the answer from below, and b rises with s.
     low = xp.maximum(xp.floor(xp.sqrt(xp.maximum(stiffness, 0) / 2)) - 1, 0)
     high = at_most + xp.zeros_like(low)
 
-    def bisect(_: Any, bracket: tuple[Any, Any]) -> tuple[Any, Any]:
+    def is_wide(bracket: tuple[Any, Any]) -> Any:
+        return xp.any(bracket[1] - bracket[0] > 1)
+
+    def halve(bracket: tuple[Any, Any]) -> tuple[Any, Any]:
         low, high = bracket
         middle = xp.ceil((low + high) / 2)
         enough = stability_limit(middle, damping) >= stiffness
         return xp.where(enough, low, middle), xp.where(enough, middle, high)
 
-    bracket = (xp.minimum(low, high - 1), high)
-    halvings = 17  # 2**17 exceeds every stage count that is accepted
-    if xp is jnp:
-        return jax.lax.fori_loop(0, halvings, bisect, bracket)[1]
-    for i in range(halvings):
-        bracket = bisect(i, bracket)
-    return bracket[1]
+    return loops.while_loop(is_wide, halve, (xp.minimum(low, high - 1), high))[1]
+
+
+@jax.jit
+def _compiled_bisection(*arguments: Any) -> Any:
+    return _bisection(*jax.lax.stop_gradient(arguments))
 
 
 def stage_coefficients(stage: Any, stages: Any, damping: Any) -> StageCoefficients:

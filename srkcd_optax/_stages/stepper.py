@@ -1,16 +1,18 @@
 """The Runge-Kutta-Chebyshev recurrence, as pure functions on pytrees."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from srkcd_optax._stages import trees
+from srkcd_optax._stages import loops, trees
 from srkcd_optax._stages.coefficients import stage_coefficients
 from srkcd_optax._stages.trees import Tree
 
 
+@functools.partial(jax.jit, inline=True)  # one call a stage, in a step that is not jitted
 def next_increment(
     increment: Tree | None,
     gradient: Tree,
@@ -68,10 +70,6 @@ def chebyshev_step(
 
     first = next_increment(None, first_gradient, 1, stages, damping, learning_rate)
     carry = (jnp.int32(2), first, first)
-    if not isinstance(stages, int):
-        carry = jax.lax.while_loop(lambda c: c[0] <= stages, run_stage, carry)
-    elif stages > 1:
-        carry, _ = jax.lax.scan(
-            lambda c, _: (run_stage(c), None), carry, length=stages - 1, unroll=unroll
-        )
-    return carry[1]
+    if isinstance(stages, int):
+        return loops.repeat(stages - 1, run_stage, carry, unroll)[1]
+    return loops.while_loop(lambda c: c[0] <= stages, run_stage, carry)[1]

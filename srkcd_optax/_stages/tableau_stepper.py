@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from srkcd_optax._stages import trees
+from srkcd_optax._stages import loops, trees
 from srkcd_optax._stages.trees import Tree
 
 
@@ -28,19 +28,18 @@ def tableau_step(
 
         return trees.scale(-learning_rate, jax.tree.map(combine, gradients))
 
-    def run_stage(gradients: Tree, stage: tuple[jax.Array, jax.Array]) -> tuple[Tree, None]:
-        index, row = stage
-        gradient = gradient_at(displacement(row, gradients))
-        return jax.tree.map(
+    def run_stage(carry: tuple[jax.Array, Tree]) -> tuple[jax.Array, Tree]:
+        index, gradients = carry
+        gradient = gradient_at(displacement(rows[index], gradients))
+        return index + 1, jax.tree.map(
             lambda stack, g: jax.lax.dynamic_update_index_in_dim(stack, g, index, 0),
             gradients,
             gradient,
-        ), None
+        )
 
+    rows = jnp.asarray(a, learning_rate.dtype)
     gradients = jax.tree.map(
         lambda g: jnp.pad(g[None], [(0, stages - 1)] + [(0, 0)] * g.ndim), first_gradient
     )
-    if stages > 1:
-        rows = jnp.asarray(a[1:], learning_rate.dtype)
-        gradients, _ = jax.lax.scan(run_stage, gradients, (jnp.arange(1, stages), rows))
+    _, gradients = loops.repeat(stages - 1, run_stage, (jnp.int32(1), gradients))
     return displacement(b, gradients)

@@ -4,6 +4,7 @@ Scalars are cast to each leaf's dtype by hand, so that none of this promotes a
 leaf or trips `jax.numpy_dtype_promotion("strict")`.
 """
 
+import functools
 from typing import Any
 
 import jax
@@ -51,6 +52,15 @@ def subtract(left: Tree, right: Tree) -> Tree:
     return jax.tree.map(jnp.subtract, left, right)
 
 
+def multiply(left: Tree, right: Tree) -> Tree:
+    return jax.tree.map(jnp.multiply, left, right)
+
+
+def magnitudes(tree: Tree) -> Tree:
+    """The absolute values, in the leaves' own dtypes even if those are complex."""
+    return jax.tree.map(lambda x: jnp.abs(x).astype(x.dtype), tree)
+
+
 def scale(factor: Any, tree: Tree) -> Tree:
     return jax.tree.map(lambda x: jnp.asarray(factor, x.dtype) * x, tree)
 
@@ -70,36 +80,45 @@ def select(condition: Any, if_true: Tree, if_false: Tree) -> Tree:
 
 def dot(left: Tree, right: Tree) -> jax.Array:
     """The real inner product. Nothing is flattened, which would gather shards."""
-    dtype = scalar_dtype(left)
-    pairs = zip(jax.tree.leaves(left), jax.tree.leaves(right), strict=True)
-    sums = (jnp.sum(jnp.real(jnp.conj(a) * b)).astype(dtype) for a, b in pairs)
+    return total(jax.tree.map(lambda a, b: jnp.conj(a) * b, left, right))
+
+
+def total(tree: Tree) -> jax.Array:
+    """The sum of the real parts of all entries."""
+    dtype = scalar_dtype(tree)
+    sums = (jnp.sum(jnp.real(leaf)).astype(dtype) for leaf in jax.tree.leaves(tree))
     return sum(sums, jnp.zeros((), dtype))
 
 
+def size(tree: Tree) -> float:
+    """The number of entries, or 1 if there is none. It may exceed every integer dtype."""
+    return float(max(sum(leaf.size for leaf in jax.tree.leaves(tree)), 1))
+
+
+def largest(tree: Tree) -> jax.Array:
+    """The largest absolute entry, or NaN if there is one."""
+    dtype = scalar_dtype(tree)
+    peaks = (jnp.max(jnp.abs(leaf), initial=0).astype(dtype) for leaf in jax.tree.leaves(tree))
+    return functools.reduce(jnp.maximum, peaks, jnp.zeros((), dtype))
+
+
+def invertible(value: jax.Array) -> jax.Array:
+    """Clips a magnitude so that neither it nor its inverse is flushed to zero."""
+    tiny = float(jnp.finfo(value.dtype).tiny)
+    return jnp.clip(value, 4 * tiny, 1 / (4 * tiny))
+
+
 def norm(tree: Tree) -> jax.Array:
-    return jnp.sqrt(dot(tree, tree))
+    """The Euclidean norm, even where its square would overflow or underflow."""
+    peak = invertible(jax.lax.stop_gradient(largest(tree)))
+    shrunk = scale(1 / peak, tree)
+    return peak * jnp.sqrt(dot(shrunk, shrunk))
 
 
 def unit(tree: Tree) -> tuple[Tree, jax.Array]:
     """Returns a tree scaled to norm 1, and its norm. A zero tree stays zero."""
     length = norm(tree)
-    return scale(ratio(1, length), tree), length
-
-
-def random_like(key: jax.Array, tree: Tree) -> Tree:
-    """Normal noise with a tree's shapes, dtypes and sharding."""
-
-    def noise(index: int, leaf: jax.Array) -> jax.Array:
-        sharding = jax.typeof(leaf).sharding  # it names only a mesh's explicit axes
-        return jax.random.normal(
-            jax.random.fold_in(key, index),
-            leaf.shape,
-            leaf.dtype,
-            out_sharding=sharding if any(sharding.spec) else None,
-        )
-
-    leaves, structure = jax.tree.flatten(tree)
-    return jax.tree.unflatten(structure, [noise(*pair) for pair in enumerate(leaves)])
+    return scale(1 / invertible(length), tree), length
 
 
 def ratio(numerator: Any, denominator: jax.Array, otherwise: Any = 0.0) -> jax.Array:

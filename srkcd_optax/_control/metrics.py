@@ -1,0 +1,168 @@
+"""Metrics: none, and a diagonal one with two ways to learn it.
+
+The diagonal one's state is `mean_square`, with entries m whose mean is about 1. It
+divides each entry of the gradient by √m.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.lax import stop_gradient
+
+from srkcd_optax._calling.leaves import Vector
+from srkcd_optax._control import curvature, gauges
+from srkcd_optax._control.curvature import Estimate
+from srkcd_optax._control.landscape import Landscape
+from srkcd_optax._stages import directions, trees
+
+_MEMORY = 100  # steps, for gradients
+_FLOOR = 0.01  # added to each squared gradient
+_RATE, _WARM = 0.1, 10.0
+_LOPSIDED = 0.01  # a row below this share of the mean is put right geometrically
+_STEADY = 0.01
+_DOUBTFUL_BOOST = 1e4
+
+
+class Euclidean(NamedTuple):
+    def to_move(self, x: Vector) -> Vector:
+        return x
+
+    def from_move(self, move: Vector) -> Vector:
+        return move
+
+    def from_gradient(self, gradient: Vector) -> Vector:
+        return gradient
+
+
+class Diagonal(NamedTuple):
+    scales: Vector
+
+    def to_move(self, x: Vector) -> Vector:
+        return trees.multiply(x, self.scales)
+
+    def from_move(self, move: Vector) -> Vector:
+        return jax.tree.map(jnp.divide, move, self.scales)
+
+    def from_gradient(self, gradient: Vector) -> Vector:
+        return trees.multiply(gradient, self.scales)
+
+
+class Statistics(NamedTuple):
+    mean_square: Vector
+
+
+class Response(NamedTuple):
+    """The gradient's `change` over a move of `span` in each entry, with random signs."""
+
+    change: Vector
+    span: jax.Array
+
+
+def start(params: Any) -> Statistics:
+    return Statistics(trees.working_zeros(params))
+
+
+def _entrywise(function: Any, *vectors: Vector) -> Vector:
+    """Maps over the absolute values, and returns the first vector's dtypes."""
+
+    def apply(*leaves: jax.Array) -> jax.Array:
+        return function(*map(jnp.abs, leaves)).astype(leaves[0].dtype)
+
+    return jax.tree.map(apply, *stop_gradient(vectors))
+
+
+def _mean(vector: Vector) -> jax.Array:
+    return trees.total(stop_gradient(vector)) / trees.size(vector)
+
+
+def normalised(statistics: Statistics) -> tuple[Statistics, jax.Array]:
+    """Brings a fresh state, or an older checkpoint's raw mean of squares, to a mean of 1.
+
+    Also returns the factor by which that changes every curvature.
+    """
+    mean = _mean(statistics.mean_square)
+    sound, known = jnp.abs(mean - 1) < 0.1, (mean > 0) & (mean < jnp.inf)
+    scaled = trees.scale(trees.ratio(1, mean), statistics.mean_square)
+    redone = _entrywise(lambda m: jnp.where(known, m + _FLOOR, 1), scaled)
+    factor = jnp.where(sound, 1, jnp.where(known, jnp.sqrt(stop_gradient(mean)), 0))
+    return Statistics(trees.select(sound, statistics.mean_square, redone)), factor
+
+
+def diagonal(statistics: Statistics) -> Diagonal:
+    return Diagonal(_entrywise(lambda m: jnp.sqrt(jax.lax.rsqrt(m)), statistics.mean_square))
+
+
+def precondition(statistics: Statistics, gradient: Vector) -> Vector:
+    """S Sᵀ gradient, without the second root that `diagonal` takes."""
+    return trees.multiply(gradient, _entrywise(jax.lax.rsqrt, statistics.mean_square))
+
+
+def average(
+    statistics: Statistics, gradient: Vector, length: jax.Array, count: jax.Array
+) -> Statistics:
+    """Learns from a noisy gradient of this `length`, as Adam does.
+
+    Only its direction counts, so no square overflows, and no steep start is remembered.
+    """
+    weight = 1 / jnp.clip(count, 1, _MEMORY).astype(length.dtype)
+    scaled = trees.scale(trees.size(gradient) ** 0.5 / trees.invertible(length), gradient)
+    change = _entrywise(lambda m, g: g**2 + _FLOOR - m, statistics.mean_square, scaled)
+    return Statistics(trees.add_scaled(statistics.mean_square, weight, change))
+
+
+def probe(landscape: Landscape, estimate: Estimate, seed: jax.Array) -> tuple[jax.Array, Vector]:
+    """A move along random signs, for `equilibrate`: its size in each entry, and the move."""
+    spread = curvature.span(estimate, landscape) / trees.size(estimate.probe) ** 0.5
+    span = jnp.maximum(spread, 3 * estimate.resolution)
+    return span, trees.scale(span, directions.signs_like(seed, estimate.probe))
+
+
+def equilibrate(
+    statistics: Statistics,
+    landscape: Landscape,
+    response: Response,
+    count: jax.Array,
+) -> Statistics:
+    """Learns from the gradient's `response` to random signs, without batch noise.
+
+    An entry's mean squared response is the squared length of its row of the Hessian in
+    x. The metric moves towards making those equal. Where they are, the parameters'
+    units no longer matter; the gradients' root mean square only halves their effect.
+    """
+    # A row with no curvature is lengthened only until its plain step fills the room.
+    filling = trees.scale(1 / landscape.room(), landscape.metric.to_move(landscape.gradient))
+    rows, length = gauges.unit(
+        _entrywise(jnp.add, trees.scale(1 / response.span, response.change), filling)
+    )
+    rows = trees.scale(trees.size(rows) ** 0.5, rows)
+    rate = jnp.maximum(_WARM / (count.astype(length.dtype) + _WARM + 0.2), _RATE)
+
+    def rescaled(m: jax.Array, row: jax.Array) -> jax.Array:
+        weight = rate.astype(m.dtype)
+        boost = jnp.minimum(row / _LOPSIDED**0.5, 1) ** (2 * weight)
+        return jnp.where(row > 0, m * (1 + weight * (row**2 - 1)) * boost, m)
+
+    found = _entrywise(rescaled, statistics.mean_square, rows)
+    found = trees.scale(1 / _mean(found), found)
+    found = _floored(found, landscape, response.change)
+    return Statistics(trees.select(jnp.isfinite(length), found, statistics.mean_square))
+
+
+def _floored(mean_square: Vector, landscape: Landscape, change: Vector) -> Vector:
+    """Limits the boost of a parameter whose gradient may be rounding error alone.
+
+    A bias before a batch norm has such a gradient, and would wander off without end. The
+    limit gives way for a parameter that is much larger than the stiff ones, and for one
+    whose gradient the probe's `change` left as it was, as rounding would not have.
+    """
+    params = landscape.origin.params
+    stiff = gauges.norm(_entrywise(lambda m, w: jnp.sqrt(m) * w, mean_square, params))
+    sizes = trees.scale(trees.size(params) ** 0.5 / trees.invertible(stiff), params)
+
+    def floored(m: jax.Array, size: jax.Array, change: jax.Array, slope: jax.Array) -> jax.Array:
+        doubtful = (1 / _DOUBTFUL_BOOST / jnp.maximum(size, 1) ** 2) ** 2
+        floor = jnp.where(change < _STEADY * slope, 0, doubtful)
+        return jnp.maximum(jnp.maximum(m, floor), jnp.finfo(m.dtype).tiny ** 0.9)
+
+    return _entrywise(floored, mean_square, sizes, change, landscape.gradient)

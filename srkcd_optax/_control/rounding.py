@@ -1,0 +1,76 @@
+"""Measures the rounding error in the gradient.
+
+The dtype does not tell it: GPUs round float32 matrix operands to 10 bits and TPUs to 7,
+and an ODE solver has its tolerance. Gradients at four evenly spaced points do. Their
+third difference removes the smooth part, and leaves √20 times the error.
+
+The result is kept as a resolution: the move that would change the gradient by three
+times that error at the top curvature. No check trusts a shorter move.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax.lax import stop_gradient
+
+from srkcd_optax._calling.leaves import Vector
+from srkcd_optax._control import gauges
+from srkcd_optax._control.landscape import Landscape
+from srkcd_optax._stages import directions, trees
+
+GRADIENTS = 3
+_PLACES = (2.0, -1.0, 1.0)  # beside 0
+_WEIGHTS = (1.0, -1.0, -3.0)  # of the gradients' changes from there
+_MARGIN = 3.0
+_SPACING = 4.0  # in resolutions
+_PERIOD = 7  # one curvature measurement in so many comes with this one
+_FINEST = 16  # spacing, in units of the parameters' last place
+_COARSEST = 2.0**-7  # spacing, relative to the parameters: that of bfloat16
+
+
+def is_due(count: jax.Array) -> jax.Array:
+    return count % _PERIOD == 0
+
+
+def least_resolution(landscape: Landscape, direction: Vector) -> jax.Array:
+    """What rounding the parameters themselves hides along a unit vector."""
+    hidden = 2 * gauges.length(trees.multiply(landscape.relative(1), direction))
+    # The floor keeps a probe of this length, and the length's square, in range.
+    return jnp.maximum(hidden, 1e3 * jnp.finfo(hidden.dtype).tiny ** 0.5)
+
+
+def place(landscape: Landscape, resolution: jax.Array, left: jax.Array, seed: jax.Array) -> Vector:
+    """The x of the next point, with `left` of them to go.
+
+    Too fine a spacing changes few roundings and misses part of the error. Too coarse a
+    one takes the loss's own wiggles for error. So it starts fine, and follows the
+    resolution upwards from one measurement to the next.
+    """
+    params = stop_gradient(landscape.origin.params)
+    signs = directions.signs_like(seed, params)
+    wanted = landscape.metric.to_move(trees.scale(_SPACING * resolution, signs))
+
+    def limited(move: jax.Array, w: jax.Array, sign: jax.Array, epsilon: float) -> jax.Array:
+        coarsest = jnp.abs(trees.scale(jnp.maximum(_COARSEST, 2 * epsilon), w))
+        finest = jnp.abs(trees.scale(_FINEST * epsilon, w))
+        return sign * jnp.minimum(jnp.maximum(jnp.abs(move), finest), coarsest).astype(w.dtype)
+
+    spacing = jax.tree.map(limited, wanted, params, signs, landscape.origin.epsilons)
+    factor = jnp.asarray(_PLACES, resolution.dtype)[left - 1]
+    return landscape.metric.from_move(trees.scale(factor, spacing))
+
+
+def accumulate(difference: Vector, change: Vector, left: jax.Array) -> Vector:
+    """Adds a point's change of gradient to the third difference."""
+    so_far = trees.select(left == GRADIENTS, trees.zeros_like(difference), difference)
+    weight = jnp.asarray(_WEIGHTS, trees.scalar_dtype(change))[left - 1]
+    return stop_gradient(trees.add_scaled(so_far, weight, change))
+
+
+def resolution(
+    before: jax.Array, landscape: Landscape, difference: Vector, curvature: jax.Array
+) -> jax.Array:
+    """The resolution that a finished third difference shows."""
+    measured = trees.ratio(_MARGIN / 20**0.5 * gauges.length(difference), curvature, jnp.nan)
+    measured = jnp.minimum(measured, _MARGIN * _COARSEST * gauges.length(landscape.relative(0)))
+    # With few parameters, one measurement can come out low by chance.
+    return jnp.where(jnp.isfinite(measured), jnp.maximum(measured, before / 4), before)

@@ -1,0 +1,16 @@
+"""How long the next step may be, given how the last ones went."""
+
+import jax
+import jax.numpy as jnp
+
+from srkcd_optax._control.engine import Outcome
+
+_LEAST = 1e-12
+
+
+def advance(
+    trust: jax.Array, outcome: Outcome, growth: jax.Array | float, most: jax.Array | float
+) -> jax.Array:
+    """Follows a step that had to be shortened, and grows after one that did not."""
+    factor = jnp.where(outcome.rejected, outcome.share, growth)
+    return jnp.clip(factor * jnp.minimum(trust, most), _LEAST, most)
