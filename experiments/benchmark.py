@@ -1,31 +1,37 @@
 """What a step costs beyond its gradients, as ratios from one interleaved run."""
 
 import dataclasses
+import functools
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Literal, get_args
 
 import jax
 import numpy as np
+import optax
 
+import srkcd_optax as so
 from experiments.bench import meters, programs, workloads
-from experiments.common import cli, plotting, results
+from experiments.common import cli, data, plotting, results
 from experiments.common.results import Record
 from experiments.models import CNN
+from experiments.study import convex_problems, methods, network_problems, runs
 
-Group = Literal["cnn", "mlp", "compile", "memory", "scaling", "alternatives", "leaves"]
+Group = Literal[
+    "cnn", "mlp", "compile", "memory", "scaling", "alternatives", "leaves", "pinn", "batches"
+]
 STEPS_PER_CALL = 3
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Options(cli.CommonOptions):
-    """Measure the speed and memory of srkcd. Run it on an idle machine."""
+    """Measure the speed and memory of the optimizers. Run it on an idle machine."""
 
     groups: tuple[Group, ...] = get_args(Group)
     rounds: int = 9
     """How often each program is timed."""
     shrink: int = 1
-    """Divide the models' widths by this, for a quick check."""
+    """Divide the models' widths and the runs' lengths by this, for a quick check."""
 
     def cnn(self, native_conv: bool = False) -> workloads.Workload:
         model = CNN(self.scaled(32), self.scaled(128), native_conv)
@@ -126,10 +132,43 @@ def _leaves(options: Options) -> Iterator[Record]:
     yield _row(f"{count:,} small leaves, 5 stages / 5 momentum steps", t["ours"] / t["sgd"])
 
 
+def _pinn(options: Options) -> Iterator[Record]:
+    work = workloads.pinn(options.scaled(32), options.scaled(256), jax.random.key(options.seed))
+    contenders = {
+        "adam": (optax.adam(programs.RATE), None),
+        "srkcd_tuning_free": (so.srkcd_tuning_free(), 3.0),
+        "srkcd_adaptive": (so.srkcd_adaptive(programs.RATE), 3.0),
+        "optax.lbfgs": (optax.lbfgs(), None),
+    }
+    steps = {name: programs.with_value(work, tx).compile for name, (tx, _) in contenders.items()}
+    t = meters.interleave(steps, options.rounds)
+    for name, (_, target) in list(contenders.items())[1:]:
+        yield _row(f"PINN, compile time of `{name}` / Adam's", t[name] / t["adam"], target)
+
+
+def _batches(options: Options) -> Iterator[Record]:
+    """Whole runs of the study's problems, because the checks depend on how a run goes."""
+    digits, variants = data.bundled(), {v.name: v for v in methods.variants(full_batch=False)}
+    problems = {
+        "softmax": convex_problems.softmax_digits(batch_size=16),
+        "MLP": network_problems.mnist_mlp(digits),
+        "CNN": network_problems.mnist_cnn(digits),
+    }
+    for name, whole in problems.items():
+        problem = dataclasses.replace(whole, budget=options.scaled(whole.budget), score=lambda _: 0)
+        pair = {
+            key: functools.partial(runs.run, problem, variants[key], programs.RATE, options.seed, 1)
+            for key in ("srkcd_tuning_free", "Adam cosine")
+        }
+        t = meters.interleave(pair, options.rounds, lambda curve: curve["seconds"][-1])
+        measure = f"{name} on mini-batches, `srkcd_tuning_free`'s time per gradient / Adam's"
+        yield _row(measure, t["srkcd_tuning_free"] / np.maximum(t["Adam cosine"], 1e-4), 1.4)
+
+
 _GROUPS = dict(
     zip(
         get_args(Group),
-        (_cnn, _mlp, _compile, _memory, _scaling, _alternatives, _leaves),
+        (_cnn, _mlp, _compile, _memory, _scaling, _alternatives, _leaves, _pinn, _batches),
         strict=True,
     )
 )

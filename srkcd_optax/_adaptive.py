@@ -24,7 +24,7 @@ from srkcd_optax._control import (
 )
 from srkcd_optax._control.checked_step import Limits, longest_stiffness
 from srkcd_optax._control.parts import fields, read
-from srkcd_optax._control.tasks import Plan
+from srkcd_optax._control.plan import Plan
 from srkcd_optax._stages import trees
 
 _RECOVER = 1.2
@@ -111,8 +111,8 @@ def srkcd_adaptive(
         hyper.check_non_negative("curvature_bound", curvature_bound)
 
     def init_fn(params: optax.Params) -> AdaptiveState:
-        whole = jnp.ones((), trees.scalar_dtype(params))
-        return AdaptiveState(**fields(ledger.start(params), curvature.start(params)), trust=whole)
+        parts = ledger.start(params), curvature.start(params)
+        return AdaptiveState(**fields(*parts), trust=trust.start(params))
 
     def update_fn(
         updates: optax.Updates, state: Any, params: optax.Params | None = None, **extra_args: Any

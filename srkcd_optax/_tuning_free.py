@@ -22,12 +22,11 @@ from srkcd_optax._control import (
     rounding,
     trust,
 )
-from srkcd_optax._control.checked_step import Limits, longest_stiffness
-from srkcd_optax._control.coasting import Coast, Pace, Switches
 from srkcd_optax._control import momentum as momenta
-from srkcd_optax._control.momentum import Momentum
+from srkcd_optax._control.checked_step import Limits, longest_stiffness
+from srkcd_optax._control.coasting import Coast, Switches
 from srkcd_optax._control.parts import fields, read
-from srkcd_optax._control.tasks import Plan
+from srkcd_optax._control.plan import Plan
 from srkcd_optax._stages import loops, trees
 
 _GROW = 1.5
@@ -136,8 +135,9 @@ def srkcd_tuning_free(
     switches = Switches(precondition, momentum, detect_noise)
 
     def init_fn(params: optax.Params) -> TuningFreeState:
-        parts = (part.start(params) for part in (ledger, curvature, metrics, coasting))
-        return TuningFreeState(**fields(*parts, *batch_noise.start(params)))
+        parts = [part.start(params) for part in (ledger, curvature, metrics, momenta)]
+        stiffness = trust.start(params)
+        return TuningFreeState(**fields(*parts, *batch_noise.start(params)), stiffness=stiffness)
 
     def update_fn(
         updates: optax.Updates, state: Any, params: optax.Params | None = None, **extra_args: Any
@@ -167,44 +167,35 @@ def _plan(
     max_stages: jax.Array,
     switches: Switches,
 ) -> tuple[Plan, Any]:
-    noisy = batch_noise.is_noisy(state.noise)
+    noisy, count = batch_noise.is_noisy(state.noise), state.count
     metric: landscape.Metric = metrics.Euclidean()
     if switches.precondition:
         statistics, factor = metrics.normalised(read(metrics.Statistics, state))
         state = state._replace(**fields(statistics), curvature=factor * state.curvature)
         metric = metrics.diagonal(statistics)
-    surface, tracker = (
-        landscape.build(origin, metric, state.curvature),
-        read(curvature.Tracker, state),
-    )
+    surface = landscape.build(origin, metric, state.curvature)
+    tracker = read(curvature.Tracker, state)
     estimate = curvature.recall(tracker, surface, along_gradient=noisy)
-    due = noisy | curvature.is_due(tracker, state.count)
-    # Changes to the metric and measurements of curvature take turns.
-    halfway = ~due & (tracker.unmeasured >= curvature.INTERVAL // 2)
-    learns = ~noisy & (halfway | (state.count < curvature.EARLY_STEPS))
-
+    due = noisy | curvature.is_due(tracker, count)
     longest = jnp.minimum(state.stiffness, longest_stiffness(max_stages, damping))
     stiffness = jnp.where(noisy, coast.stiffness, longest)
     step_size = trees.ratio(stiffness, surface.least_curvature(), jnp.inf)
-    velocity = metric.from_move(state.velocity)
-    given = noisy | momenta.leaps(surface, velocity, state.reach, state.count)
-    direction = trees.select(given, velocity, metric.from_move(state.previous))
-    momentum = Momentum(~given, direction, state.bend / surface.unit, state.reach, noisy)
+    memory, trail = read(momenta.Memory, state), read(batch_noise.Trail, state)
     plan = Plan(
         surface,
         Limits(step_size, stiffness, max_stages, damping),
         estimate,
         iterations=curvature.iterations(estimate, due),
-        # As the data is fitted, sharp batches get rare but no less sharp. Forgetting
-        # them at a fixed rate lets the step grow until one of them wrecks the fit.
-        fall=jnp.where(
-            noisy, curvature.FALL / batch_noise.age(state.noisy_steps, damping.dtype), 0.5
-        ),
-        measures_rounding=due & rounding.is_due(state.count),
+        fall=coasting.fall(read(batch_noise.Noise, state)),
+        measures_rounding=due & rounding.is_due(count),
         last_move=state.previous,
-        seed=state.count,
-        measures_response=learns if switches.precondition else None,
-        momentum=momentum if switches.momentum else None,
+        seed=count,
+        measures_response=~noisy & metrics.is_due(tracker, count)
+        if switches.precondition
+        else None,
+        momentum=momenta.recall(memory, trail, surface, noisy, count)
+        if switches.momentum
+        else None,
         wanted=coast.due,
     )
     return plan, state
@@ -213,34 +204,23 @@ def _plan(
 @jax.jit
 def _remember(state: Any, plan: Plan, outcome: engine.Outcome) -> Any:
     surface, noisy = plan.landscape, batch_noise.is_noisy(state.noise)
-    statistics, learnt = read(metrics.Statistics, state), jnp.array(False)
-    if plan.measures_response is not None:
-        learnt, response = plan.measures_response & surface.usable, outcome.response
-        statistics = loops.when(
-            learnt, lambda old: metrics.equilibrate(old, surface, response, state.count), statistics
-        )
-    # Unchecked steps go by the curvature alone, so it has to hold them in where the loss is flat.
-    least = jnp.where(noisy, surface.least_curvature(), 0)
-    estimate = outcome.estimate._replace(curvature=jnp.maximum(outcome.estimate.curvature, least))
-    tracker = read(curvature.Tracker, state)
-    most = jnp.where(noisy, 1, longest_stiffness(plan.limits.stages, plan.limits.damping))
-    keeps = jnp.where(noisy, outcome.extended & ~outcome.rejected, ~momenta.cycle_ends(state.count))
-    velocity = trees.select(keeps, state.velocity, trees.zeros_like(state.velocity))
-    leapt = ~noisy & (False if plan.momentum is None else ~plan.momentum.fitted)
-    trail = batch_noise.checked_trail(read(batch_noise.Trail, state), surface, outcome)
-    z=lambda x:jnp.where(leapt,0,x)
-    trail = trail._replace(bend=z(trail.bend),start_slope=z(trail.start_slope))
-    pace = Pace(
-        stiffness=trust.advance(state.stiffness, outcome, _GROW, jnp.nan_to_num(most, nan=1)),
-        reach=jnp.where(noisy | leapt | ~jnp.isfinite(outcome.reach), state.reach, outcome.reach),
-        velocity=trees.select(noisy, velocity, trees.add(velocity, outcome.move)),
+    statistics, learnt = metrics.advance(
+        read(metrics.Statistics, state),
+        surface,
+        outcome.response,
+        plan.measures_response,
+        plan.seed,
     )
+    outcome = coasting.held_in(outcome, surface, noisy)
+    memory, leapt = momenta.advance(read(momenta.Memory, state), plan, outcome, noisy, state.count)
+    most = jnp.where(noisy, 1, longest_stiffness(plan.limits.stages, plan.limits.damping))
     return state._replace(
         **fields(
             engine.next_ledger(read(ledger.Ledger, state), outcome),
-            engine.next_tracker(tracker, plan, outcome._replace(estimate=estimate), learnt),
-            trail,
+            engine.next_tracker(read(curvature.Tracker, state), plan, outcome, stale=learnt),
+            batch_noise.checked_trail(read(batch_noise.Trail, state), surface, outcome, leapt),
             statistics,
-            pace,
-        )
+            memory,
+        ),
+        stiffness=trust.advance(state.stiffness, outcome, _GROW, jnp.nan_to_num(most, nan=1)),
     )

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Mapping
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,14 +12,21 @@ from experiments.bench.programs import Program
 from experiments.bench.workloads import Workload
 
 
-def interleave(actions: Mapping[str, Callable[[], object]], rounds: int) -> dict[str, np.ndarray]:
-    """Times each action once a round, in shuffled order, after a round of warming up."""
+def interleave(
+    actions: Mapping[str, Callable[[], Any]],
+    rounds: int,
+    own_time: Callable[[Any], float] | None = None,
+) -> dict[str, np.ndarray]:
+    """Times each action once a round, in shuffled order, after a round of warming up.
+
+    If the actions time themselves, `own_time` reads the seconds from their results.
+    """
     rng, seconds = np.random.default_rng(0), {name: np.zeros(rounds + 1) for name in actions}
     for index in range(rounds + 1):
         for name in rng.permutation(list(actions)):
             start = time.perf_counter()
-            actions[name]()
-            seconds[name][index] = time.perf_counter() - start
+            result = actions[name]()
+            seconds[name][index] = own_time(result) if own_time else time.perf_counter() - start
     return {name: times[1:] for name, times in seconds.items()}
 
 

@@ -49,6 +49,19 @@ def optimizer(work: Workload, tx: Any, *, pass_grad: bool = True) -> Program:
     return Program(step, (work.params, tx.init(work.params)), work.batch)
 
 
+def with_value(work: Workload, tx: Any) -> Program:
+    """A step that suits any optimizer, those with a line search too."""
+    tx = optax.with_extra_args_support(tx)
+
+    def step(carry: Any, batch: Any) -> Any:
+        (params, state), loss = carry, functools.partial(work.loss, batch=batch)
+        value, grads = jax.value_and_grad(loss)(params)
+        updates, state = tx.update(grads, state, params, value=value, grad=grads, value_fn=loss)
+        return optax.apply_updates(params, updates), state
+
+    return Program(step, (work.params, tx.init(work.params)), work.batch)
+
+
 def srkcd(work: Workload, stages: int, *, pass_grad: bool = True, unroll: int = 1) -> Program:
     return optimizer(work, so.srkcd(RATE, stages, unroll=unroll), pass_grad=pass_grad)
 

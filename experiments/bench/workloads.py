@@ -39,3 +39,21 @@ def small_leaves(count: int, key: jax.Array) -> Workload:
         return jnp.sum(jnp.tanh(jnp.stack(params) @ batch) ** 2)
 
     return Workload(list(jax.random.normal(key, (count, 16))), loss, jnp.eye(16))
+
+
+def pinn(width: int, points: int, key: jax.Array) -> Workload:
+    """Burgers' equation on three tanh layers, with derivatives taken as users take them."""
+    model, batch = MLP((width, width, width, 1), jnp.tanh), jax.random.uniform(key, (points, 2))
+
+    def loss(params: Any, batch: jax.Array) -> jax.Array:
+        def u(x: jax.Array, t: jax.Array) -> jax.Array:
+            return jnp.sum(model.apply(params, jnp.stack([x, t])))  # type: ignore[arg-type]
+
+        def misfit(x: jax.Array, t: jax.Array) -> jax.Array:
+            u_x = jax.grad(u)
+            residual = jax.grad(u, 1)(x, t) + u(x, t) * u_x(x, t) - 0.01 * jax.grad(u_x)(x, t)
+            return residual**2 + (u(x, 0 * t) + jnp.sin(jnp.pi * x)) ** 2
+
+        return jnp.mean(jax.vmap(misfit)(*batch.T))
+
+    return Workload(model.init(key, batch), loss, batch)

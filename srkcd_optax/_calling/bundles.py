@@ -36,8 +36,9 @@ class Bundles:
             return self._sizes[index] <= _SMALL, str(dtypes[index])
 
         self._groups: list[list[int]] = []
-        for (small, _), members in itertools.groupby(sorted(range(len(like)), key=kind), kind):
-            self._groups += [list(members)] if small and not on_mesh else [[i] for i in members]
+        for (small, _), alike in itertools.groupby(sorted(range(len(like)), key=kind), kind):
+            members = list(alike)
+            self._groups += [members] if small and not on_mesh else [[i] for i in members]
         self.dtypes = [dtypes[group[0]] for group in self._groups]
 
     def join(self, vector: Vector) -> Vector:

@@ -66,12 +66,17 @@ def look_back(level: jax.Array, trail: Trail, origin: Origin) -> tuple[jax.Array
     return jax.lax.cond(trail.start_slope != 0, compare, lambda: (level, jnp.array(False)))
 
 
-def checked_trail(trail: Trail, landscape: Landscape, outcome: Outcome) -> Trail:
-    """The trail of an update that the engine made. Without a step, the way back stays."""
+def checked_trail(
+    trail: Trail, landscape: Landscape, outcome: Outcome, restart: jax.Array
+) -> Trail:
+    """The trail of an update that the engine made. Without a step, the way back stays.
+
+    With `restart`, the next update neither builds on this one nor compares slopes along it.
+    """
     origin, move = landscape.origin, outcome.move
     incoming = gauges.dot(origin.incoming, move)
     own = incoming if origin.gradient is None else gauges.dot(origin.gradient, move)
-    known = outcome.accepted & jnp.isfinite(own + incoming + outcome.bend)
+    known = outcome.accepted & ~restart & jnp.isfinite(own + incoming + outcome.bend)
     # Slopes that rounding could have made would pass for batch noise.
     blur = outcome.estimate.rounding * gauges.length(landscape.metric.from_move(move))
     comparable = known & (jnp.maximum(jnp.abs(own), jnp.abs(incoming)) / landscape.unit > blur)

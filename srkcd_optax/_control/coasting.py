@@ -13,17 +13,14 @@ from srkcd_optax._calling.call import Origin
 from srkcd_optax._calling.leaves import Vector
 from srkcd_optax._control import batch_noise, chain, curvature, gauges, ledger, metrics, momentum
 from srkcd_optax._control.batch_noise import Noise, Trail
+from srkcd_optax._control.engine import Outcome
+from srkcd_optax._control.landscape import Landscape
+from srkcd_optax._control.momentum import Memory
 from srkcd_optax._control.parts import fields, read
 from srkcd_optax._stages import trees
 
-_FIRST=1.
+_QUIET_FALL = 0.5
 _USUAL = 3.0  # a gradient this many times longer than the checked ones gets a check too
-
-
-class Pace(NamedTuple):
-    stiffness: jax.Array
-    reach: jax.Array
-    velocity: Vector
 
 
 class Switches(NamedTuple):
@@ -39,9 +36,21 @@ class Coast(NamedTuple):
     stiffness: jax.Array
 
 
-def start(params: Any) -> Pace:
-    dtype = trees.scalar_dtype(params)
-    return Pace(_FIRST*jnp.ones((), dtype), jnp.zeros((), dtype), trees.working_zeros(params))
+def fall(noise: Noise) -> jax.Array:
+    """How far the curvature follows a lower measurement.
+
+    As the data is fitted, sharp batches get rare but no less sharp. Forgetting them at a
+    fixed rate lets the step grow until one of them wrecks the fit.
+    """
+    slow = curvature.FALL / batch_noise.age(noise.noisy_steps, noise.noise.dtype)
+    return jnp.where(batch_noise.is_noisy(noise.noise), slow, _QUIET_FALL)
+
+
+def held_in(outcome: Outcome, landscape: Landscape, noisy: jax.Array) -> Outcome:
+    """Unchecked steps go by the curvature alone, which must hold them in where the loss is flat."""
+    least = jnp.where(noisy, landscape.least_curvature(), 0)
+    top = jnp.maximum(outcome.estimate.curvature, least)
+    return outcome._replace(estimate=outcome.estimate._replace(curvature=top))
 
 
 @jax.jit(static_argnames="switches")
@@ -50,7 +59,7 @@ def advance(origin: Origin, state: Any, switches: Switches) -> tuple[Coast, Vect
 
     Unless the engine is due, the move and the state are the update's.
     """
-    noise, trail, pace = read(Noise, state), read(Trail, state), read(Pace, state)
+    noise, trail, memory = read(Noise, state), read(Trail, state), read(Memory, state)
     statistics, tracker = read(metrics.Statistics, state), read(curvature.Tracker, state)
     level, overshot = batch_noise.look_back(noise.noise, trail, origin)
     level = level if switches.detect_noise else noise.noise
@@ -62,12 +71,12 @@ def advance(origin: Origin, state: Any, switches: Switches) -> tuple[Coast, Vect
     length = gauges.length(plain)
     follows, gain = chain.gain(origin, per_curvature, length)
     settled = batch_noise.is_noisy(noise.noise) & (noise.noisy_steps >= curvature.EARLY_STEPS)
-    usual = (length < pace.reach) & jnp.isfinite(origin.loss) & ~overshot
+    usual = (length < memory.reach) & jnp.isfinite(origin.loss) & ~overshot
     due = ~(noisy & settled & usual) | curvature.is_due(tracker, state.count)
     # Without a reach, the metric may be an older checkpoint's, and not normalised yet.
-    pushes = noisy & (pace.reach > 0) & jnp.isfinite(length)
+    pushes = noisy & (memory.reach > 0) & jnp.isfinite(length)
 
-    stiffness = jnp.where(overshot, pace.stiffness / 3, pace.stiffness)
+    stiffness = jnp.where(overshot, state.stiffness / 3, state.stiffness)
     short = (
         jnp.minimum(stiffness, 1) * jax.lax.rsqrt(batch_noise.age(noise.noisy_steps, dtype)) / gain
     )
@@ -76,12 +85,16 @@ def advance(origin: Origin, state: Any, switches: Switches) -> tuple[Coast, Vect
         statistics = trees.select(pushes & (length > 0), learnt, statistics)
         plain = metrics.precondition(statistics, plain)
     own, zeros = trees.scale(-short, plain), trees.zeros_like(plain)
-    velocity = momentum.averaged(trees.select(batch_noise.is_noisy(noise.noise), pace.velocity, zeros), own, noise.noisy_steps.astype(dtype))
+    velocity = momentum.averaged(
+        trees.select(batch_noise.is_noisy(noise.noise), memory.velocity, zeros),
+        own,
+        noise.noisy_steps.astype(dtype),
+    )
     velocity = trees.select(pushes & follows & ~overshot & switches.momentum, velocity, zeros)
     move = trees.add(own, velocity)
-    velocity = trees.select(noisy, velocity, pace.velocity)
+    velocity = trees.select(noisy, velocity, memory.velocity)
 
-    reach = jnp.where(overshot, 0, pace.reach)
+    reach = jnp.where(overshot, 0, memory.reach)
     reach = jnp.where(
         noisy & due & jnp.isfinite(length), curvature.envelope(reach, _USUAL * length), reach
     )
@@ -94,5 +107,9 @@ def advance(origin: Origin, state: Any, switches: Switches) -> tuple[Coast, Vect
     restarted = trail._replace(bend=jnp.where(overshot, 0, trail.bend))
     book, trail, unmeasured = trees.select(due, (book, restarted, tracker.unmeasured), unchecked)
     noise = Noise(level, ledger.saturating_add(noise.noisy_steps, noisy))
-    changes = fields(book, trail, noise, statistics, Pace(stiffness, reach, velocity))
-    return Coast(due, short), move, state._replace(**changes, unmeasured=unmeasured)
+    changes = fields(book, trail, noise, statistics, Memory(reach, velocity))
+    return (
+        Coast(due, short),
+        move,
+        state._replace(**changes, stiffness=stiffness, unmeasured=unmeasured),
+    )

@@ -17,7 +17,7 @@ from srkcd_optax._calling.leaves import Vector
 from srkcd_optax._control import curvature, gauges, ledger, metrics, rounding, tasks
 from srkcd_optax._control.checked_step import blank
 from srkcd_optax._control.curvature import Estimate
-from srkcd_optax._control.tasks import Plan, Search, Task
+from srkcd_optax._control.plan import Plan, Search, Task, agenda, possible
 from srkcd_optax._stages import loops, trees
 
 
@@ -89,7 +89,7 @@ def _begin(plan: Plan) -> Search:
     zero, no = 0 * landscape.unit, jnp.array(False)
     suspect = ~landscape.usable | ~jnp.isfinite(landscape.origin.loss)
     sane = ~jnp.isnan(plan.limits.step_size + plan.limits.stiffness + plan.limits.damping)
-    agenda = tasks.agenda(
+    first = agenda(
         {
             Task.STEP_BACK: jnp.where(suspect, len(tasks.WAY_BACK), 0),
             Task.CURVATURE: plan.iterations,
@@ -99,7 +99,7 @@ def _begin(plan: Plan) -> Search:
         }
     )
     return Search(
-        agenda=jnp.where(plan.wanted & sane, agenda, 0),
+        agenda=jnp.where(plan.wanted & sane, first, 0),
         gradients=jnp.int32(0),
         estimate=plan.estimate,
         span=zero,
@@ -125,9 +125,9 @@ def _goes_on(search: Search) -> jax.Array:
 
 def _dispatch(half: str, plan: Plan, search: Search, *more: Any) -> Any:
     """Calls one half of the current task. Tasks that the plan rules out are not compiled."""
-    possible = tasks.possible(plan)
-    halves = [functools.partial(getattr(tasks.TASKS[task], half), plan) for task in possible]
-    current = jnp.argmax(search.agenda[jnp.array(possible)] > 0)
+    compiled = possible(plan)
+    halves = [functools.partial(getattr(tasks.TASKS[task], half), plan) for task in compiled]
+    current = jnp.argmax(search.agenda[jnp.array(compiled)] > 0)
     return jax.lax.switch(current, halves, search, *more)
 
 
@@ -141,7 +141,7 @@ def _propose(plan: Plan, search: Search) -> tuple[Search, Vector]:
 def _digest(plan: Plan, search: Search, gradient: Vector, loss: jax.Array) -> Search:
     was_open = search.agenda[Task.SHORTEN] == 0
     search = _dispatch("digest", plan, search, plan.landscape.from_gradient(gradient), loss)
-    if Task.SHORTEN in tasks.possible(plan):
+    if Task.SHORTEN in possible(plan):
         finished = was_open & search.accepted & ~_goes_on(search)
         search = loops.when(finished, functools.partial(tasks.look_for_overshoot, plan), search)
     return search._replace(gradients=search.gradients + 1)

@@ -4,6 +4,7 @@ The diagonal one's state is `mean_square`, with entries m whose mean is about 1.
 divides each entry of the gradient by √m.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +15,7 @@ from srkcd_optax._calling.leaves import Vector
 from srkcd_optax._control import curvature, gauges
 from srkcd_optax._control.curvature import Estimate
 from srkcd_optax._control.landscape import Landscape
-from srkcd_optax._stages import directions, trees
+from srkcd_optax._stages import directions, loops, trees
 
 _MEMORY = 100  # steps, for gradients
 _FLOOR = 0.01  # added to each squared gradient
@@ -112,17 +113,35 @@ def average(
 
 
 def probe(landscape: Landscape, estimate: Estimate, seed: jax.Array) -> tuple[jax.Array, Vector]:
-    """A move along random signs, for `equilibrate`: its size in each entry, and the move."""
+    """A move along random signs, for `advance`: its size in each entry, and the move."""
     spread = curvature.span(estimate, landscape) / trees.size(estimate.probe) ** 0.5
     span = jnp.maximum(spread, 3 * estimate.resolution)
     return span, trees.scale(span, directions.signs_like(seed, estimate.probe))
 
 
-def equilibrate(
+def is_due(tracker: curvature.Tracker, count: jax.Array) -> jax.Array:
+    """Whether to probe. After the first steps, this takes turns with measuring curvature."""
+    halfway = ~curvature.is_due(tracker, count) & (tracker.unmeasured >= curvature.INTERVAL // 2)
+    return halfway | (count < curvature.EARLY_STEPS)
+
+
+def advance(
     statistics: Statistics,
     landscape: Landscape,
-    response: Response,
+    response: Response | None,
+    probed: jax.Array | None,
     count: jax.Array,
+) -> tuple[Statistics, jax.Array]:
+    """Also returns whether the metric has changed."""
+    if response is None or probed is None:
+        return statistics, jnp.array(False)
+    learns = probed & landscape.usable
+    learn = functools.partial(_equilibrate, landscape, response, count)
+    return loops.when(learns, learn, statistics), learns
+
+
+def _equilibrate(
+    landscape: Landscape, response: Response, count: jax.Array, statistics: Statistics
 ) -> Statistics:
     """Learns from the gradient's `response` to random signs, without batch noise.
 

@@ -1,12 +1,10 @@
-"""Extends a checked step, for one more gradient.
+"""Chooses what a step is extended with.
 
-A Chebyshev step removes the error along high curvature and leaves the rest. Without
-batch noise, its end gradient gives the curvature along it, which is enough to minimise a
-quadratic model over the plane of this step and the last one. On a quadratic, that is the
-conjugate gradient method with the Chebyshev step as its preconditioner.
+Without batch noise, it is the last step, with weights that `extension` fits. That crawls
+along a valley that is narrow and curved, and whose floor is flatter than rounding lets the
+fit see. So once a cycle, a crawl is extended by a leap: the whole cycle's move once more.
 
-With batch noise such a model would fit one batch, so the extension is a running average
-of the steps instead.
+With batch noise, the weights would fit one batch. The extension is an average instead.
 """
 
 from typing import Any, NamedTuple
@@ -16,37 +14,33 @@ import jax.numpy as jnp
 
 from srkcd_optax._calling.leaves import Vector
 from srkcd_optax._control import gauges
-from srkcd_optax._control.checked_step import Step, secant
-from srkcd_optax._control.curvature import Estimate
+from srkcd_optax._control.batch_noise import Trail
+from srkcd_optax._control.engine import Outcome
+from srkcd_optax._control.extension import Momentum
 from srkcd_optax._control.landscape import Landscape
+from srkcd_optax._control.plan import Plan
 from srkcd_optax._stages import trees
 
-_CONCAVE_STRETCH = 10.0
-_CYCLE=6
-_GATE=10.
-_CRAWL=.02
-_TOLJ=1e9
-_TOLN=10.
-_BACK=1.
-_LONG_MOVE = 1e-3  # relative to the parameters
 _AVERAGE_GAIN = 9.0  # what a step adds through the average, over all later steps
+_CYCLE = 6  # updates
+_CRAWL = 0.02  # a cycle's move, relative to the parameters
+_SPARE_REACH = 10.0  # in cycles' moves; with more, it is not the fit that holds the steps back
 
 
-class Momentum(NamedTuple):
-    """What a step is extended with, in x.
+class Memory(NamedTuple):
+    """The fields of the state.
 
     Attributes:
-      fitted: whether to fit the model. If not, the extension is `direction` itself.
-      direction: the last step, or the average.
-      bend: how much the slope rose along the last step; 0 restarts the momentum.
-      reach: the longest extension that the model is trusted for.
+      reach: the longest move that is trusted: an extension, or under noise a plain step.
+      velocity: the cycle's move so far, or under noise the average.
     """
 
-    fitted: jax.Array
-    direction: Vector
-    bend: jax.Array
     reach: jax.Array
-    noisy: jax.Array
+    velocity: Vector
+
+
+def start(params: Any) -> Memory:
+    return Memory(jnp.zeros((), trees.scalar_dtype(params)), trees.working_zeros(params))
 
 
 def averaged(velocity: Vector, step: Vector, steps: jax.Array) -> Vector:
@@ -60,68 +54,30 @@ def averaged(velocity: Vector, step: Vector, steps: jax.Array) -> Vector:
     return trees.add_scaled(kept, jnp.minimum(_AVERAGE_GAIN * rate, 1), step)
 
 
-def cycle_ends(count: jax.Array) -> jax.Array:
-    return count % _CYCLE == 0
+def recall(
+    memory: Memory, trail: Trail, landscape: Landscape, noisy: jax.Array, count: jax.Array
+) -> Momentum:
+    velocity = landscape.metric.from_move(memory.velocity)
+    length = gauges.length(velocity)
+    crawls = length < _CRAWL * gauges.length(landscape.relative(0))
+    downhill = gauges.dot(landscape.gradient, velocity) < 0
+    leaps = (count % _CYCLE == 0) & crawls & downhill & (memory.reach < _SPARE_REACH * length)
+    fitted = ~noisy & ~leaps
+    direction = trees.select(fitted, landscape.metric.from_move(trail.previous), velocity)
+    return Momentum(fitted, direction, trail.bend / landscape.unit, memory.reach)
 
 
-def leaps(landscape: Landscape, drift: Vector, reach: jax.Array, count: jax.Array) -> jax.Array:
-    length = gauges.length(drift)
-    crawls = (length < _CRAWL * gauges.length(landscape.relative(0))) & (reach < _GATE * length)
-    return cycle_ends(count) & crawls & (gauges.dot(landscape.gradient, drift) < 0)
-
-
-def extension(momentum: Momentum, landscape: Landscape, estimate: Estimate, step: Step) -> Vector:
-    own, previous = step.displacement, momentum.direction
-    change = trees.subtract(step.gradient, landscape.gradient)
-    bend, coupling = gauges.dot(own, change), gauges.dot(previous, change)
-
-    # The 2x2 system, with each row divided by its diagonal to keep products in range.
-    alone = trees.ratio(-gauges.dot(landscape.gradient, own), bend, _CONCAVE_STRETCH)
-    previous_alone = trees.ratio(-gauges.dot(landscape.gradient, previous), momentum.bend)
-    upper, lower = trees.ratio(coupling, bend), trees.ratio(coupling, momentum.bend)
-    determinant = 1 - upper * lower
-    independent = determinant > jnp.finfo(determinant.dtype).eps ** 0.5
-    convex = (bend > 0) & (momentum.bend > 0) & independent
-    stretch = jnp.where(convex, trees.ratio(alone - upper * previous_alone, determinant), alone)
-    weight = jnp.where(convex, trees.ratio(previous_alone - lower * alone, determinant), 0)
-
-    best = trees.add_scaled(trees.scale(stretch - 1, own), weight, previous)
-    allowed = jnp.maximum(momentum.reach, 2 * gauges.length(own))
-    best = trees.scale(jnp.minimum(trees.ratio(allowed, gauges.length(best)), 1), best)
-    # Weights that are fitted to rounding errors would blow up a derivative through the run.
-    best = trees.select(landscape.steepness > estimate.rounding, best, jax.lax.stop_gradient(best))
-    return trees.select(momentum.fitted, best, previous)
-
-
-def accepts(
-    momentum: Momentum,
-    landscape: Landscape,
-    estimate: Estimate,
-    step: Step,
-    gradient: Vector,
-    loss: jax.Array,
-) -> jax.Array:
-    """Judges the extension `step.increment` by the gradient and the loss at its end."""
-    met, change = secant(step.gradient, gradient, step.increment, estimate.resolution)
-    # A long move can cross a ridge and end on a plateau, where both slopes look harmless.
-    rise = (loss - step.loss) / landscape.unit + _chain_change(landscape, step.increment)
-    is_long = gauges.length(step.increment) > _LONG_MOVE * gauges.length(landscape.relative(0))
-    visible = 1e-4 * jnp.abs(loss) / landscape.unit + estimate.rounding * estimate.resolution
-    promised = jnp.abs(gauges.dot(step.gradient, step.increment))
-    allowed = jnp.where(momentum.fitted, _BACK*promised, jnp.where(momentum.noisy, jnp.inf, _TOLJ*promised+_TOLN*estimate.rounding * estimate.resolution))
-    sound = (change <= allowed) & ~(is_long & (loss != step.loss) & (rise > visible + allowed)) & (momentum.fitted | (met <= step.bearable))
-    return jnp.isfinite(loss) & jnp.isfinite(change) & sound
-
-
-def next_reach(reach: jax.Array, move: Vector, extended: jax.Array) -> jax.Array:
-    """The lengths of conjugate steps vary widely, so a short one does not shrink it."""
-    length = gauges.length(move)
-    return jnp.where(extended, jnp.maximum(reach, 2 * length), length / 4)
-
-
-def _chain_change(landscape: Landscape, x: Vector) -> Any:
-    """What the chain's share of the stage gradient adds to the loss along x."""
-    if landscape.origin.gradient is None:
-        return 0
-    own = landscape.from_gradient(landscape.origin.gradient)
-    return gauges.dot(trees.subtract(landscape.gradient, own), x)
+def advance(
+    memory: Memory, plan: Plan, outcome: Outcome, noisy: jax.Array, count: jax.Array
+) -> tuple[Memory, jax.Array]:
+    """Also returns whether the update was a leap."""
+    if plan.momentum is None:
+        return memory, jnp.array(False)
+    fitted = plan.momentum.fitted
+    keeps = jnp.where(noisy, outcome.extended & ~outcome.rejected, count % _CYCLE != 0)
+    velocity = trees.select(keeps, memory.velocity, trees.zeros_like(memory.velocity))
+    following = Memory(
+        reach=jnp.where(fitted & jnp.isfinite(outcome.reach), outcome.reach, memory.reach),
+        velocity=trees.select(noisy, velocity, trees.add(velocity, outcome.move)),
+    )
+    return following, ~noisy & ~fitted

@@ -1,11 +1,18 @@
 """How long the next step may be, given how the last ones went."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 
 from srkcd_optax._control.engine import Outcome
+from srkcd_optax._stages import trees
 
 _LEAST = 1e-12
+
+
+def start(params: Any) -> jax.Array:
+    return jnp.ones((), trees.scalar_dtype(params))
 
 
 def advance(

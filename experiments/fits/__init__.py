@@ -1,0 +1,1 @@
+"""The parts of `experiments.nist`: its files and its models."""

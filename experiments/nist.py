@@ -1,0 +1,89 @@
+"""Badly scaled fits: how many of NIST's certified digits an optimizer reaches."""
+
+import dataclasses
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+import srkcd_optax as so
+from experiments.common import cli, plotting, results
+from experiments.common.errors import require
+from experiments.common.results import Record
+from experiments.fits import files
+
+METHODS = {"srkcd_tuning_free": so.srkcd_tuning_free, "L-BFGS": optax.lbfgs}
+SOLVED = 4  # digits, in every parameter
+CERTIFIED = 11
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Options(cli.CommonOptions):
+    """Fit NIST's nonlinear regression problems in float64, from both of their starts."""
+
+    data_dir: Path = Path("nist")
+    """A folder with any of the 27 .dat files."""
+    updates: int = 1500
+
+
+def solve(fit: files.Fit, tx: Any, updates: int) -> list[Record]:
+    def step(carry: Any, _: None) -> tuple[Any, None]:
+        params, state, spent = carry
+        value, grads = jax.value_and_grad(fit.loss)(params)
+        move, state = tx.update(grads, state, params, value=value, grad=grads, value_fn=fit.loss)
+        # L-BFGS need not take the gradient above: its line search has left it in the state.
+        searched = optax.tree.get(state, "num_linesearch_steps", 0)
+        spent = optax.tree.get(state, "gradient_evaluations", spent + searched)
+        return (optax.apply_updates(params, move), state, spent), None
+
+    @jax.jit
+    def run(start: jax.Array) -> tuple[jax.Array, jax.Array]:
+        carry = start, tx.init(start), jnp.int32(1)
+        params, _, spent = jax.lax.scan(step, carry, length=updates)[0]
+        return params, spent
+
+    with jax.enable_x64():
+        ends = jax.device_get([run(jnp.asarray(start)) for start in fit.starts])
+    return [{"digits": digits(params, fit.certified), "gradients": n} for params, n in ends]
+
+
+def digits(found: np.ndarray, certified: np.ndarray) -> float:
+    """The correct digits of the worst parameter."""
+    error = np.max(np.nan_to_num(np.abs(found / certified - 1), nan=1))
+    return float(-np.log10(np.clip(error, 10.0**-CERTIFIED, 1)))
+
+
+def measure(options: Options) -> tuple[Record, Record]:
+    options.require_positive("updates")
+    fits = files.read_folder(options.data_dir)
+    names = [fit.name for fit in fits]
+    require(len(set(names)) == len(names), f"{options.data_dir}: it has a problem twice. Keep one.")
+    found: Record = {method: {} for method in METHODS}
+    for fit in fits:
+        print(f"Fitting {fit.name}", flush=True)
+        for method, build in METHODS.items():
+            found[method][fit.name] = solve(fit, build(), options.updates)
+    return results.settings_of(options, "seed"), {"methods": found}
+
+
+def report(record: Record, out: Path) -> None:
+    rows = []
+    for method, problems in record["results"]["methods"].items():
+        runs = {
+            f"{name} ({i})": run for name in problems for i, run in enumerate(problems[name], 1)
+        }
+        missed = [name for name, run in runs.items() if run["digits"] < SOLVED]
+        gradients = np.median([run["gradients"] for run in runs.values()])
+        solved = f"{len(runs) - len(missed)} of {len(runs)}"
+        rows.append([method, solved, f"{gradients:,.0f}", ", ".join(missed)])
+    header = ["method", f"reach {SOLVED} digits", "gradients, median", "missed (start)"]
+    print(plotting.table(header, rows))
+
+
+SCRIPT = cli.Script("nist", Options, measure, report)
+
+if __name__ == "__main__":
+    SCRIPT.main()

@@ -1,0 +1,102 @@
+"""Extends a checked step, for one more gradient.
+
+A Chebyshev step removes the error along high curvature and leaves the rest. Its end
+gradient gives the curvature along it, which is enough to minimise a quadratic model over
+the plane of this step and the last one. On a quadratic, that is the conjugate gradient
+method with the Chebyshev step as its preconditioner. A momentum rule may also give the
+extension outright.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from srkcd_optax._calling.leaves import Vector
+from srkcd_optax._control import gauges
+from srkcd_optax._control.checked_step import Step, secant
+from srkcd_optax._control.curvature import Estimate
+from srkcd_optax._control.landscape import Landscape
+from srkcd_optax._stages import trees
+
+_CONCAVE_STRETCH = 10.0
+_LONG_MOVE = 1e-3  # relative to the parameters
+_VISIBLE_RISE = 1e-4  # relative to the loss
+
+
+class Momentum(NamedTuple):
+    """What a step is extended with, in x.
+
+    Attributes:
+      fitted: whether to fit the model. If not, the extension is `direction` itself.
+      direction: the last step, or the extension.
+      bend: how much the slope rose along the last step; 0 restarts the momentum.
+      reach: the longest extension that the model is trusted for.
+    """
+
+    fitted: jax.Array
+    direction: Vector
+    bend: jax.Array
+    reach: jax.Array
+
+
+def propose(momentum: Momentum, landscape: Landscape, estimate: Estimate, step: Step) -> Vector:
+    own, previous = step.displacement, momentum.direction
+    change = trees.subtract(step.gradient, landscape.gradient)
+    bend, coupling = gauges.dot(own, change), gauges.dot(previous, change)
+
+    # The 2x2 system, with each row divided by its diagonal to keep products in range.
+    alone = trees.ratio(-gauges.dot(landscape.gradient, own), bend, _CONCAVE_STRETCH)
+    previous_alone = trees.ratio(-gauges.dot(landscape.gradient, previous), momentum.bend)
+    upper, lower = trees.ratio(coupling, bend), trees.ratio(coupling, momentum.bend)
+    determinant = 1 - upper * lower
+    independent = determinant > jnp.finfo(determinant.dtype).eps ** 0.5
+    convex = (bend > 0) & (momentum.bend > 0) & independent
+    stretch = jnp.where(convex, trees.ratio(alone - upper * previous_alone, determinant), alone)
+    weight = jnp.where(convex, trees.ratio(previous_alone - lower * alone, determinant), 0)
+
+    best = trees.add_scaled(trees.scale(stretch - 1, own), weight, previous)
+    allowed = jnp.maximum(momentum.reach, 2 * gauges.length(own))
+    best = trees.scale(jnp.minimum(trees.ratio(allowed, gauges.length(best)), 1), best)
+    # Weights that are fitted to rounding errors would blow up a derivative through the run.
+    best = trees.select(landscape.steepness > estimate.rounding, best, jax.lax.stop_gradient(best))
+    return trees.select(momentum.fitted, best, previous)
+
+
+def accepts(
+    momentum: Momentum,
+    landscape: Landscape,
+    estimate: Estimate,
+    step: Step,
+    gradient: Vector,
+    loss: jax.Array,
+) -> jax.Array:
+    """Judges the extension `step.increment` by the gradient and the loss at its end.
+
+    It may go uphill: a move along a curved valley climbs the wall, and the next step
+    takes that back. A fitted one may rise by as much as its slope promised to fall.
+    """
+    x = step.increment
+    met, change = secant(step.gradient, gradient, x, estimate.resolution)
+    allowed = jnp.abs(gauges.dot(step.gradient, x))
+    # A long move can cross a ridge and end on a plateau, where both slopes look harmless.
+    is_long = gauges.length(x) > _LONG_MOVE * gauges.length(landscape.relative(0))
+    rise = (loss - step.loss) / landscape.unit + _chain_change(landscape, x)
+    blur = _VISIBLE_RISE * jnp.abs(loss) / landscape.unit + estimate.rounding * estimate.resolution
+    crossed = is_long & (loss != step.loss) & (rise > blur + allowed)
+    sound = jnp.where(momentum.fitted, (change <= allowed) & ~crossed, met <= step.bearable)
+    return jnp.isfinite(loss) & jnp.isfinite(change) & sound
+
+
+def next_reach(reach: jax.Array, move: Vector, extended: jax.Array) -> jax.Array:
+    """The lengths of conjugate steps vary widely, so a short one does not shrink it."""
+    length = gauges.length(move)
+    return jnp.where(extended, jnp.maximum(reach, 2 * length), length / 4)
+
+
+def _chain_change(landscape: Landscape, x: Vector) -> Any:
+    """What the chain's share of the stage gradient adds to the loss along x."""
+    if landscape.origin.gradient is None:
+        return 0
+    own = landscape.from_gradient(landscape.origin.gradient)
+    return gauges.dot(trees.subtract(landscape.gradient, own), x)
