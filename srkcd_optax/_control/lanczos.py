@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from srkcd_optax._calling import hyperparameters as hyper
 from srkcd_optax._calling.leaves import Vector
 from srkcd_optax._calling.objective import Objective
+from srkcd_optax._control import hessian
 from srkcd_optax._stages import directions, trees
 
 # A random start can look converged when nearly all eigenvalues are equal.
@@ -32,6 +33,7 @@ def top_eigenvalue(
     key: jax.Array | None = None,
     max_iterations: int = 100,
     tolerance: float = 1e-4,
+    finite_differences: bool | None = None,
     **kwargs: Any,
 ) -> jax.Array:
     """The largest eigenvalue of a loss's Hessian, by Lanczos iteration.
@@ -46,6 +48,9 @@ def top_eigenvalue(
       key: for the random start. The default is a fixed one.
       max_iterations: the most Hessian-vector products to spend; a Python int.
       tolerance: stop once an eigenvalue lies within this fraction of the estimate.
+      finite_differences: take the products from differences of gradients, which is good
+        for about three digits in float32. By default it does so only if JAX cannot
+        differentiate the gradient, as with `custom_vjp`, callbacks and most ODE solvers.
       **kwargs: passed to `value_fn`.
 
     Examples:
@@ -58,7 +63,10 @@ def top_eigenvalue(
     hyper.check_count("max_iterations", max_iterations)
     hyper.check_non_negative("tolerance", tolerance)
     objective = Objective(params, params, {"value_fn": lambda p: value_fn(p, **kwargs)})
-    _, product = jax.linearize(lambda point: objective.evaluate(point)[0], objective.start)
+    if finite_differences is None:
+        finite_differences = not hessian.has_forward_mode(objective)
+    hyper.check_switches(finite_differences=finite_differences)
+    product = (hessian.by_differences if finite_differences else hessian.exactly)(objective)
 
     def iterate(state: _Lanczos) -> _Lanczos:
         index, count = state.count, state.count + 1
