@@ -1,5 +1,6 @@
 """SRKCD that chooses its step as well as its stages."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -146,14 +147,15 @@ def srkcd_tuning_free(
         call, count, dtype = Call(objective, state, _VECTORS), state.count, objective.dtype
         epsilon = hyper.non_negative_at("damping", damping, count, dtype)
         most = jnp.asarray(hyper.stages_at(max_stages, count), dtype)
-        coast, move, state = coasting.advance(call.origin, call.state, switches)
+        coast, state = coasting.propose(call.origin, call.state, switches)
 
-        def check(unchecked: tuple[Vector, Any]) -> tuple[Vector, Any]:
-            plan, state = _plan(call.origin, unchecked[1], coast, epsilon, most, switches)
+        def check(coast: Coast, state: Any) -> tuple[Vector, Any]:
+            plan, state = _plan(call.origin, state, coast, epsilon, most, switches)
             outcome = engine.run(call, plan)
             return outcome.move, _remember(state, plan, outcome)
 
-        return call.result(*loops.when(coast.due, check, (move, state)))
+        unchecked = functools.partial(coasting.take, cost=call.origin.cost)
+        return call.result(*loops.either(coast.due, check, unchecked, coast, state))
 
     return optax.GradientTransformationExtraArgs(init_fn, update_fn)
 
@@ -167,6 +169,7 @@ def _plan(
     max_stages: jax.Array,
     switches: Switches,
 ) -> tuple[Plan, Any]:
+    state = coasting.hand_over(coast, state)
     noisy, count = batch_noise.is_noisy(state.noise), state.count
     metric: landscape.Metric = metrics.Euclidean()
     if switches.precondition:
@@ -187,7 +190,7 @@ def _plan(
         estimate,
         iterations=curvature.iterations(estimate, due),
         fall=coasting.fall(read(batch_noise.Noise, state)),
-        measures_rounding=due & rounding.is_due(count),
+        measures_rounding=~noisy & due & rounding.is_due(count),
         last_move=state.previous,
         seed=count,
         measures_response=~noisy & metrics.is_due(tracker, count)

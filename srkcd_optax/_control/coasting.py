@@ -15,10 +15,13 @@ from srkcd_optax._control import batch_noise, chain, curvature, gauges, ledger, 
 from srkcd_optax._control.batch_noise import Noise, Trail
 from srkcd_optax._control.engine import Outcome
 from srkcd_optax._control.landscape import Landscape
-from srkcd_optax._control.momentum import Memory
 from srkcd_optax._control.parts import fields, read
 from srkcd_optax._stages import trees
 
+_CHECKED_STEPS = 10  # the first ones
+_SLOW = 2
+_LONGEST = 80
+_RETREAT = 3.0  # after an overshoot
 _QUIET_FALL = 0.5
 _USUAL = 3.0  # a gradient this many times longer than the checked ones gets a check too
 
@@ -30,10 +33,25 @@ class Switches(NamedTuple):
 
 
 class Coast(NamedTuple):
-    """Whether the engine has to take over, and the stiffness of a step through noise."""
+    """A step through noise, as it would be without a check.
+
+    Attributes:
+      due: whether the engine has to take over.
+      move: the step, momentum included.
+      stiffness: the step's size times the curvature.
+      step_size: its size.
+      length: of the plain gradient step at stiffness 1.
+      overshot: whether the chain has made the last step overshoot.
+      weights: for the average of the steps.
+    """
 
     due: jax.Array
+    move: Vector
     stiffness: jax.Array
+    step_size: jax.Array
+    length: jax.Array
+    overshot: jax.Array
+    weights: momentum.Weights
 
 
 def fall(noise: Noise) -> jax.Array:
@@ -54,62 +72,70 @@ def held_in(outcome: Outcome, landscape: Landscape, noisy: jax.Array) -> Outcome
 
 
 @jax.jit(static_argnames="switches")
-def advance(origin: Origin, state: Any, switches: Switches) -> tuple[Coast, Vector, Any]:
-    """Does all that an update can do without a further gradient.
+def propose(origin: Origin, state: Any, switches: Switches) -> tuple[Coast, Any]:
+    """Does what every update does. Either `take` or `hand_over` follows.
 
-    Unless the engine is due, the move and the state are the update's.
+    This is most of the optimizer's time on mini-batches, so it writes only two vectors.
     """
-    noise, trail, memory = read(Noise, state), read(Trail, state), read(Memory, state)
-    statistics, tracker = read(metrics.Statistics, state), read(curvature.Tracker, state)
-    level, overshot = batch_noise.look_back(noise.noise, trail, origin)
-    level = level if switches.detect_noise else noise.noise
-    noisy, dtype = batch_noise.is_noisy(level), level.dtype
+    before, statistics = read(Noise, state), read(metrics.Statistics, state)
+    level, overshot = batch_noise.look_back(before.noise, read(Trail, state), origin)
+    level = level if switches.detect_noise else before.noise
+    noisy, was_noisy = batch_noise.is_noisy(level), batch_noise.is_noisy(before.noise)
 
-    # The plain gradient step at stiffness 1, whose square is in range at any scale of the loss.
-    per_curvature = 1 / trees.invertible(jax.lax.stop_gradient(tracker.curvature))
-    plain = trees.scale(per_curvature, origin.incoming)
-    length = gauges.length(plain)
+    # A step's square is in range at any scale of the loss, where a gradient's is not.
+    per_curvature = 1 / trees.invertible(jax.lax.stop_gradient(state.curvature))
+    length = gauges.length(trees.scale(per_curvature, origin.incoming))
     follows, gain = chain.gain(origin, per_curvature, length)
-    settled = batch_noise.is_noisy(noise.noise) & (noise.noisy_steps >= curvature.EARLY_STEPS)
-    usual = (length < memory.reach) & jnp.isfinite(origin.loss) & ~overshot
-    due = ~(noisy & settled & usual) | curvature.is_due(tracker, state.count)
+    settled = noisy & was_noisy & (before.noisy_steps >= _CHECKED_STEPS)
+    usual = (length < state.reach) & jnp.isfinite(origin.loss) & ~overshot
+    due = ~(settled & usual) | (state.unmeasured >= _interval(before))
     # Without a reach, the metric may be an older checkpoint's, and not normalised yet.
-    pushes = noisy & (memory.reach > 0) & jnp.isfinite(length)
+    pushes = noisy & (state.reach > 0) & jnp.isfinite(length)
 
-    stiffness = jnp.where(overshot, state.stiffness / 3, state.stiffness)
-    short = (
-        jnp.minimum(stiffness, 1) * jax.lax.rsqrt(batch_noise.age(noise.noisy_steps, dtype)) / gain
+    trusted = jnp.minimum(jnp.where(overshot, state.stiffness / _RETREAT, state.stiffness), 1)
+    stiffness = trusted * jax.lax.rsqrt(batch_noise.age(before.noisy_steps, level.dtype)) / gain
+    step_size, averages = (
+        stiffness * per_curvature,
+        pushes & follows & ~overshot & switches.momentum,
     )
+    weights = momentum.weights(before.noisy_steps.astype(level.dtype), averages, was_noisy)
+    step = trees.scale(-step_size, origin.incoming)
     if switches.precondition:
-        learnt = metrics.average(statistics, plain, length, state.count)
+        inverse = per_curvature / trees.invertible(length)
+        learnt = metrics.average(statistics, origin.incoming, inverse, state.count)
         statistics = trees.select(pushes & (length > 0), learnt, statistics)
-        plain = metrics.precondition(statistics, plain)
-    own, zeros = trees.scale(-short, plain), trees.zeros_like(plain)
-    velocity = momentum.averaged(
-        trees.select(batch_noise.is_noisy(noise.noise), memory.velocity, zeros),
-        own,
-        noise.noisy_steps.astype(dtype),
-    )
-    velocity = trees.select(pushes & follows & ~overshot & switches.momentum, velocity, zeros)
-    move = trees.add(own, velocity)
-    velocity = trees.select(noisy, velocity, memory.velocity)
+        step = metrics.precondition(statistics, step)
+    move = momentum.carried(step, state.velocity, weights)
+    noise = Noise(level, ledger.saturating_add(before.noisy_steps, noisy))
+    coast = Coast(due, move, stiffness, step_size, length, overshot, weights)
+    return coast, state._replace(**fields(noise, statistics))
 
-    reach = jnp.where(overshot, 0, memory.reach)
-    reach = jnp.where(
-        noisy & due & jnp.isfinite(length), curvature.envelope(reach, _USUAL * length), reach
+
+@jax.jit
+def take(coast: Coast, state: Any, cost: int) -> tuple[Vector, Any]:
+    """Takes the step unchecked."""
+    book = ledger.advance(read(ledger.Ledger, state), 1, cost, False, coast.step_size)
+    return coast.move, state._replace(
+        **fields(book, batch_noise.unchecked_trail(read(Trail, state), coast.move)),
+        velocity=momentum.averaged(coast.move, state.velocity, coast.weights),
+        unmeasured=state.unmeasured + cost,
     )
-    book = read(ledger.Ledger, state)
-    unchecked = (
-        ledger.advance(book, 1, origin.cost, False, short * per_curvature),
-        batch_noise.unchecked_trail(trail, move),
-        tracker.unmeasured + origin.cost,
+
+
+def hand_over(coast: Coast, state: Any) -> Any:
+    """The state for the engine to start from."""
+    noisy, reach = batch_noise.is_noisy(state.noise), jnp.where(coast.overshot, 0, state.reach)
+    usual = curvature.envelope(reach, _USUAL * coast.length)
+    average = momentum.averaged(coast.move, state.velocity, coast.weights)
+    average = trees.select(coast.weights.new > 0, average, trees.zeros_like(average))
+    return state._replace(
+        reach=jnp.where(noisy & jnp.isfinite(coast.length), usual, reach),
+        velocity=trees.select(noisy, average, state.velocity),
+        stiffness=jnp.where(coast.overshot, state.stiffness / _RETREAT, state.stiffness),
+        bend=jnp.where(coast.overshot, 0, state.bend),
     )
-    restarted = trail._replace(bend=jnp.where(overshot, 0, trail.bend))
-    book, trail, unmeasured = trees.select(due, (book, restarted, tracker.unmeasured), unchecked)
-    noise = Noise(level, ledger.saturating_add(noise.noisy_steps, noisy))
-    changes = fields(book, trail, noise, statistics, Memory(reach, velocity))
-    return (
-        Coast(due, short),
-        move,
-        state._replace(**changes, stiffness=stiffness, unmeasured=unmeasured),
-    )
+
+
+def _interval(noise: Noise) -> jax.Array:
+    """The gradients between checks. Curvature changes ever more slowly as a run goes on."""
+    return jnp.clip(noise.noisy_steps // _SLOW, curvature.INTERVAL, _LONGEST)

@@ -13,6 +13,7 @@ from srkcd_optax._stages import directions, trees
 FALL = 0.3  # the share of the way down to a lower measurement
 EARLY_STEPS = 10  # all are measured, because curvature changes fastest at first
 INTERVAL = 20  # gradients between later measurements
+_OVERDUE = 1000  # gradients
 _COLD_ITERATIONS = 6
 _MIN_SIGNAL = 6.0  # a difference spans this many resolutions, or more
 _MAX_SHARE = 0.01  # of the parameters that it moves; a longer one would not be local
@@ -152,5 +153,5 @@ def advance(
     return Tracker(
         jnp.where(landscape.usable, curvature, tracker.curvature),
         trees.select(landscape.usable, probe, tracker.probe),
-        jnp.where(stale, INTERVAL, jnp.minimum(unmeasured, INTERVAL)),
+        jnp.where(stale, _OVERDUE, jnp.minimum(unmeasured, _OVERDUE)),
     )

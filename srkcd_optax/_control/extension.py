@@ -21,6 +21,8 @@ from srkcd_optax._stages import trees
 
 _CONCAVE_STRETCH = 10.0
 _LONG_MOVE = 1e-3  # relative to the parameters
+_SHORT_MOVE = 0.02
+_BACK = 1.0
 _VISIBLE_RISE = 1e-4  # relative to the loss
 
 
@@ -78,9 +80,12 @@ def accepts(
     """
     x = step.increment
     met, change = secant(step.gradient, gradient, x, estimate.resolution)
-    allowed = jnp.abs(gauges.dot(step.gradient, x))
+    length, size = gauges.length(x), gauges.length(landscape.relative(0))
+    allowed = _BACK * jnp.where(
+        length < _SHORT_MOVE * size, jnp.abs(gauges.dot(step.gradient, x)), 0
+    )
     # A long move can cross a ridge and end on a plateau, where both slopes look harmless.
-    is_long = gauges.length(x) > _LONG_MOVE * gauges.length(landscape.relative(0))
+    is_long = length > _LONG_MOVE * size
     rise = (loss - step.loss) / landscape.unit + _chain_change(landscape, x)
     blur = _VISIBLE_RISE * jnp.abs(loss) / landscape.unit + estimate.rounding * estimate.resolution
     crossed = is_long & (loss != step.loss) & (rise > blur + allowed)

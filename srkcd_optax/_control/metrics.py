@@ -100,14 +100,14 @@ def precondition(statistics: Statistics, gradient: Vector) -> Vector:
 
 
 def average(
-    statistics: Statistics, gradient: Vector, length: jax.Array, count: jax.Array
+    statistics: Statistics, gradient: Vector, inverse: jax.Array, count: jax.Array
 ) -> Statistics:
-    """Learns from a noisy gradient of this `length`, as Adam does.
+    """Learns from a noisy gradient, as Adam does. `inverse` is that of its length.
 
     Only its direction counts, so no square overflows, and no steep start is remembered.
     """
-    weight = 1 / jnp.clip(count, 1, _MEMORY).astype(length.dtype)
-    scaled = trees.scale(trees.size(gradient) ** 0.5 / trees.invertible(length), gradient)
+    weight = 1 / jnp.clip(count, 1, _MEMORY).astype(inverse.dtype)
+    scaled = trees.scale(trees.size(gradient) ** 0.5 * inverse, gradient)
     change = _entrywise(lambda m, g: g**2 + _FLOOR - m, statistics.mean_square, scaled)
     return Statistics(trees.add_scaled(statistics.mean_square, weight, change))
 

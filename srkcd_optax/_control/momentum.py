@@ -43,15 +43,35 @@ def start(params: Any) -> Memory:
     return Memory(jnp.zeros((), trees.scalar_dtype(params)), trees.working_zeros(params))
 
 
-def averaged(velocity: Vector, step: Vector, steps: jax.Array) -> Vector:
+class Weights(NamedTuple):
+    """The average becomes `old` times itself, plus `new` times the step."""
+
+    old: jax.Array
+    new: jax.Array
+
+
+def weights(steps: jax.Array, averages: jax.Array, continues: jax.Array) -> Weights:
     """Spreads a multiple of each step over a window that grows with the `steps` so far.
 
     Stiff directions see only the short step, and flat ones the multiple, while the
     growing window averages the noise out, as in schedule-free methods.
     """
     rate = 3 / (steps + 14)
-    kept = trees.scale((1 - rate) * (1 - rate / 3), velocity)
-    return trees.add_scaled(kept, jnp.minimum(_AVERAGE_GAIN * rate, 1), step)
+    return Weights(
+        old=jnp.where(averages & continues, (1 - rate) * (1 - rate / 3), 0),
+        new=jnp.where(averages, jnp.minimum(_AVERAGE_GAIN * rate, 1), 0),
+    )
+
+
+def carried(step: Vector, velocity: Vector, weights: Weights) -> Vector:
+    """The step plus the new average."""
+    return trees.add_scaled(trees.scale(1 + weights.new, step), weights.old, velocity)
+
+
+def averaged(move: Vector, velocity: Vector, weights: Weights) -> Vector:
+    """The new average, from what `carried` gave. The step alone is never stored."""
+    old, new = (weight / (1 + weights.new) for weight in weights)
+    return trees.add_scaled(trees.scale(old, velocity), new, move)
 
 
 def recall(

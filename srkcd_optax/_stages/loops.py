@@ -43,8 +43,14 @@ def repeat(
     return carry
 
 
+def either(
+    condition: jax.Array, yes: Callable[..., Any], no: Callable[..., Any], *given: Any
+) -> Any:
+    if is_traced(condition):
+        return jax.lax.cond(condition, yes, no, *given)
+    return (yes if condition else no)(*given)
+
+
 def when(condition: jax.Array, advance: Callable[[Carry], Carry], carry: Carry) -> Carry:
     """Advances once, or not at all."""
-    if is_traced(condition):
-        return jax.lax.cond(condition, advance, lambda same: same, carry)
-    return advance(carry) if condition else carry
+    return either(condition, advance, lambda same: same, carry)

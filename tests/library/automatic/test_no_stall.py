@@ -134,7 +134,9 @@ def test_counters_saturate(build):
 @pytest.mark.parametrize("steps", [200, 1000])
 def test_the_derivative_of_the_result_is_that_of_the_minimum(build, steps):
     def solve(t):
-        return train(build(2.0), lambda w: bowl(w - jnp.array([t, t**2, 0])), jnp.zeros(3), steps)[0]
+        return train(build(2.0), lambda w: bowl(w - jnp.array([t, t**2, 0])), jnp.zeros(3), steps)[
+            0
+        ]
 
     assert_close(jax.jit(jax.jacfwd(solve))(2.0), np.array([1.0, 4.0, 0.0]), 1e-2)
 

@@ -14,7 +14,10 @@ from tests.support import train
 def test_a_straight_line_over_twenty_million_in_float32():
     x = 2e7 * jnp.linspace(0, 1, 30)
     final, _ = train(
-        so.srkcd_tuning_free(), lambda w: jnp.mean((w[0] * x + w[1] - x - 2e7) ** 2), jnp.zeros(2), 300
+        so.srkcd_tuning_free(),
+        lambda w: jnp.mean((w[0] * x + w[1] - x - 2e7) ** 2),
+        jnp.zeros(2),
+        300,
     )
     np.testing.assert_allclose(final, [1, 2e7], rtol=1e-4)
 
@@ -46,7 +49,9 @@ def test_it_agrees_with_levenberg_marquardt(x64, model, truth, start, width):
 
 
 def test_a_parameter_whose_gradient_is_only_rounding_stays_near():
-    model = nn.Sequential([nn.Dense(8), nn.BatchNorm(use_running_average=False), jnp.tanh, nn.Dense(1)])
+    model = nn.Sequential(
+        [nn.Dense(8), nn.BatchNorm(use_running_average=False), jnp.tanh, nn.Dense(1)]
+    )
     x = np.random.default_rng(0).normal(size=(64, 2)).astype(np.float32)
     variables = model.init(jax.random.key(0), x)
 

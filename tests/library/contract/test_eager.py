@@ -45,7 +45,9 @@ def test_compilations_are_seen():
     assert len(seen) == 1
 
 
-@pytest.mark.parametrize("tx", [*(k.build() for k in ALL), *SCHEDULED.values()], ids=[*map(str, ALL), *SCHEDULED])
+@pytest.mark.parametrize(
+    "tx", [*(k.build() for k in ALL), *SCHEDULED.values()], ids=[*map(str, ALL), *SCHEDULED]
+)
 def test_nothing_is_compiled_after_the_first_update(tx):
     def loss(params, shift):
         return bowl(params["w"] - shift) + params["b"] ** 2
