@@ -80,7 +80,7 @@ class TuningFreeState(NamedTuple):
 
 def srkcd_tuning_free(
     *,
-    damping: jax.typing.ArrayLike = 1.0,
+    damping: jax.typing.ArrayLike = 0.2,
     max_stages: jax.typing.ArrayLike = 10,
     precondition: bool = True,
     momentum: bool = True,
@@ -196,7 +196,7 @@ def _plan(
         measures_response=~noisy & metrics.is_due(tracker, count)
         if switches.precondition
         else None,
-        momentum=momenta.recall(memory, trail, surface, noisy, count)
+        momentum=momenta.recall(memory, trail, surface, estimate.rounding, noisy, count)
         if switches.momentum
         else None,
         wanted=coast.due,

@@ -51,27 +51,16 @@ def assert_close(actual, expected, tolerance=1e-5):
 
 
 class Counted:
-    """Counts, as they run, the gradients of a loss; a Hessian product counts twice."""
+    """Counts the gradients of a loss as they run."""
 
     def __init__(self, loss):
-        self._count = 0
+        self._loss, self._calls = loss, []
 
-        @jax.custom_jvp
-        def gradient(params):
-            jax.debug.callback(lambda: self._add(1))
-            return jax.grad(loss)(params)
-
-        @gradient.defjvp
-        def product(primals, tangents):
-            jax.debug.callback(lambda: self._add(2))
-            return jax.jvp(jax.grad(loss), primals, tangents)
-
-        self.gradient = gradient
-
-    def _add(self, amount):
-        self._count += amount
+    def gradient(self, params):
+        jax.debug.callback(lambda: self._calls.append(1))
+        return jax.grad(self._loss)(params)
 
     @property
     def count(self):
         jax.effects_barrier()
-        return self._count
+        return len(self._calls)

@@ -19,8 +19,7 @@ from srkcd_optax._control.parts import fields, read
 from srkcd_optax._stages import trees
 
 _CHECKED_STEPS = 10  # the first ones
-_SLOW = 2
-_LONGEST = 80
+_LONGEST_INTERVAL = 80  # gradients
 _RETREAT = 3.0  # after an overshoot
 _QUIET_FALL = 0.5
 _USUAL = 3.0  # a gradient this many times longer than the checked ones gets a check too
@@ -60,7 +59,9 @@ def fall(noise: Noise) -> jax.Array:
     As the data is fitted, sharp batches get rare but no less sharp. Forgetting them at a
     fixed rate lets the step grow until one of them wrecks the fit.
     """
-    slow = curvature.FALL / batch_noise.age(noise.noisy_steps, noise.noise.dtype)
+    dtype = noise.noise.dtype
+    rate = curvature.FALL / curvature.INTERVAL / batch_noise.age(noise.noisy_steps, dtype)
+    slow = rate * _interval(noise).astype(dtype)
     return jnp.where(batch_noise.is_noisy(noise.noise), slow, _QUIET_FALL)
 
 
@@ -138,4 +139,4 @@ def hand_over(coast: Coast, state: Any) -> Any:
 
 def _interval(noise: Noise) -> jax.Array:
     """The gradients between checks. Curvature changes ever more slowly as a run goes on."""
-    return jnp.clip(noise.noisy_steps // _SLOW, curvature.INTERVAL, _LONGEST)
+    return jnp.clip(noise.noisy_steps // 2, curvature.INTERVAL, _LONGEST_INTERVAL)

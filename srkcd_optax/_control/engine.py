@@ -30,7 +30,7 @@ class Outcome(NamedTuple):
       rejected: whether the first attempt failed.
       extended: whether the step's extension was kept.
       share: how much shorter than planned the next step should be.
-      step_size: the step's, in the loss's own units; 0 if there was none.
+      step_size: the step's, in the loss's own units; 0 if there was none, or it had no effect.
       stages: the stages of the last attempt.
       gradients: those spent, the ones at the origin included.
       bend: how much the slope rose along the step, in the loss's own units.
@@ -155,6 +155,8 @@ def _conclude(plan: Plan, search: Search) -> Outcome:
     moved = trees.largest(trees.subtract(trees.add(params, move), params)) > 0
     stuck = search.accepted & (search.failures > 0) & ~moved
     accepted = search.accepted & ~stuck
+    # At a minimum, a step that changes nothing is as good as any other.
+    useful = (step.step_size > 0) & (moved | (landscape.steepness <= search.estimate.rounding))
     step_size = trees.invertible(step.step_size / landscape.unit)
     change = trees.subtract(step.gradient, landscape.gradient)
     return Outcome(
@@ -163,7 +165,7 @@ def _conclude(plan: Plan, search: Search) -> Outcome:
         rejected=~accepted | (search.failures > 0),
         extended=search.extended,
         share=jnp.where(stuck, 1, search.share),
-        step_size=jnp.where(accepted & (step.step_size > 0), step_size, 0),
+        step_size=jnp.where(accepted & useful, step_size, 0),
         stages=step.stages,
         gradients=search.gradients + landscape.origin.cost,
         bend=gauges.dot(change, step.displacement) * landscape.unit,

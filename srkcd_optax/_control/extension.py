@@ -20,9 +20,9 @@ from srkcd_optax._control.landscape import Landscape
 from srkcd_optax._stages import trees
 
 _CONCAVE_STRETCH = 10.0
-_LONG_MOVE = 1e-3  # relative to the parameters
-_SHORT_MOVE = 0.02
-_BACK = 1.0
+# Moves, relative to the parameters.
+_LONG_MOVE = 1e-3  # above this, the loss's value is consulted too
+_CLIMBING_MOVE = 0.02  # above this, it must not go uphill
 _VISIBLE_RISE = 1e-4  # relative to the loss
 
 
@@ -75,15 +75,13 @@ def accepts(
 ) -> jax.Array:
     """Judges the extension `step.increment` by the gradient and the loss at its end.
 
-    It may go uphill: a move along a curved valley climbs the wall, and the next step
+    A short one may go uphill: a move along a curved valley climbs the wall, and the next step
     takes that back. A fitted one may rise by as much as its slope promised to fall.
     """
     x = step.increment
     met, change = secant(step.gradient, gradient, x, estimate.resolution)
     length, size = gauges.length(x), gauges.length(landscape.relative(0))
-    allowed = _BACK * jnp.where(
-        length < _SHORT_MOVE * size, jnp.abs(gauges.dot(step.gradient, x)), 0
-    )
+    allowed = jnp.where(length < _CLIMBING_MOVE * size, jnp.abs(gauges.dot(step.gradient, x)), 0)
     # A long move can cross a ridge and end on a plateau, where both slopes look harmless.
     is_long = length > _LONG_MOVE * size
     rise = (loss - step.loss) / landscape.unit + _chain_change(landscape, x)

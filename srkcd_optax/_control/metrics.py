@@ -17,12 +17,16 @@ from srkcd_optax._control.curvature import Estimate
 from srkcd_optax._control.landscape import Landscape
 from srkcd_optax._stages import directions, loops, trees
 
-_MEMORY = 100  # steps, for gradients
+# From gradients.
+_MEMORY = 100  # steps
 _FLOOR = 0.01  # added to each squared gradient
-_RATE, _WARM = 0.1, 10.0
-_LOPSIDED = 0.01  # a row below this share of the mean is put right geometrically
-_STEADY = 0.01
-_DOUBTFUL_BOOST = 1e4
+# From the Hessian's rows.
+_RATE = 0.1  # of learning, in the long run
+_WARM = 10.0  # updates after which the rate has fallen from 1 to 1/2
+_LOPSIDED = 0.01  # a row's square below this share of the mean is put right geometrically
+_ROOM = 10.0  # the sum over all entries of a plain step, each relative to its parameter
+_DOUBTFUL_BOOST = 1e4  # the most for a gradient that may be rounding error
+_STEADY = 0.01  # a gradient that a probe changes by less than this share is not
 
 
 class Euclidean(NamedTuple):
@@ -149,12 +153,18 @@ def _equilibrate(
     x. The metric moves towards making those equal. Where they are, the parameters'
     units no longer matter; the gradients' root mean square only halves their effect.
     """
-    # A row with no curvature is lengthened only until its plain step fills the room.
-    filling = trees.scale(1 / landscape.room(), landscape.metric.to_move(landscape.gradient))
+    # A flat row, such as a saturated unit's, is boosted only until it fills its share of the room.
+    size = trees.size(response.change)
+    typical = jnp.maximum(landscape.room() / size**0.5, 1)
+    filling = _entrywise(
+        lambda step, w: size / _ROOM * step / jnp.maximum(w, typical.astype(w.dtype)),
+        landscape.metric.to_move(landscape.gradient),
+        landscape.origin.params,
+    )
     rows, length = gauges.unit(
         _entrywise(jnp.add, trees.scale(1 / response.span, response.change), filling)
     )
-    rows = trees.scale(trees.size(rows) ** 0.5, rows)
+    rows = trees.scale(size**0.5, rows)
     rate = jnp.maximum(_WARM / (count.astype(length.dtype) + _WARM + 0.2), _RATE)
 
     def rescaled(m: jax.Array, row: jax.Array) -> jax.Array:

@@ -22,8 +22,9 @@ from srkcd_optax._control.plan import Plan
 from srkcd_optax._stages import trees
 
 _AVERAGE_GAIN = 9.0  # what a step adds through the average, over all later steps
+_BLUR = 0.3  # of the rounding bound in one direction: a slope within it may be downhill
 _CYCLE = 6  # updates
-_CRAWL = 0.02  # a cycle's move, relative to the parameters
+_CRAWL = 0.01  # a cycle's move, relative to the parameters
 _SPARE_REACH = 10.0  # in cycles' moves; with more, it is not the fit that holds the steps back
 
 
@@ -75,12 +76,18 @@ def averaged(move: Vector, velocity: Vector, weights: Weights) -> Vector:
 
 
 def recall(
-    memory: Memory, trail: Trail, landscape: Landscape, noisy: jax.Array, count: jax.Array
+    memory: Memory,
+    trail: Trail,
+    landscape: Landscape,
+    rounding: jax.Array,
+    noisy: jax.Array,
+    count: jax.Array,
 ) -> Momentum:
     velocity = landscape.metric.from_move(memory.velocity)
     length = gauges.length(velocity)
     crawls = length < _CRAWL * gauges.length(landscape.relative(0))
-    downhill = gauges.dot(landscape.gradient, velocity) < 0
+    blur = _BLUR * rounding * length / trees.size(velocity) ** 0.5
+    downhill = gauges.dot(landscape.gradient, velocity) < blur
     leaps = (count % _CYCLE == 0) & crawls & downhill & (memory.reach < _SPARE_REACH * length)
     fitted = ~noisy & ~leaps
     direction = trees.select(fitted, landscape.metric.from_move(trail.previous), velocity)

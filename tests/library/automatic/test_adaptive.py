@@ -65,8 +65,7 @@ def test_a_supplied_bound_needs_no_second_derivative():
 
 def test_a_bound_that_is_too_low_causes_rejections_not_a_blow_up():
     points, states = history(so.srkcd_adaptive(30.0, curvature_bound=0.1), bowl, jnp.zeros(3), 200)
-    np.testing.assert_array_equal(points[0], 0)
-    assert states.rejections[0] == 1 and states.step_size[0] == 0
+    assert states.rejections[0] == 1 and 0 < states.step_size[0] < 30
     assert np.all(np.diff(jax.vmap(bowl)(points)) <= 1e-9)
     assert_close(points[-1], np.ones(3), 1e-3)
 

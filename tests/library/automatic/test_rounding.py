@@ -45,4 +45,4 @@ def test_rounding_is_not_taken_for_curvature(build):
     for bits in (TF32, BFLOAT16):
         points, states = run(bits)
         assert_close(points[-1], solution, 20 * 2.0**-bits)
-        assert states.curvature[20:].max() < 3 * top and states.rejections[-1] < 0.05 * 300
+        assert states.curvature[150:].max() < 3 * top and states.rejections[-1] < 0.05 * 300

@@ -45,11 +45,20 @@ def test_a_zero_gradient_leaves_everything_as_it_is(tx):
         assert state.rejections == 0
 
 
-def test_zero_curvature_far_from_the_minimum(tx):
+@pytest.mark.parametrize("has_value", [True, False])
+def test_zero_curvature_far_from_the_minimum(tx, has_value):
     def huber(w):
         return jnp.sum(jnp.where(jnp.abs(w) < 1, w**2 / 2, jnp.abs(w) - 0.5))
 
-    assert_close(train(tx, huber, jnp.array([300.0, -40.0]), 200)[0], np.zeros(2), 1e-4)
+    def step(carry, _):
+        function = {"value_fn": huber} if has_value else {"grad_fn": jax.grad(huber)}
+        w, state = carry
+        updates, state = tx.update(jax.grad(huber)(w), state, w, **function)
+        return (w + updates, state), None
+
+    run = jax.jit(lambda w: jax.lax.scan(step, (w, tx.init(w)), length=200)[0][0])
+    for start in ([300.0, -40.0], [-7.0, 1000.0], [25.0, 25.0]):
+        assert_close(run(jnp.array(start)), np.zeros(2), 1e-4)
 
 
 def test_it_leaves_a_maximum_for_a_minimum(tx):
