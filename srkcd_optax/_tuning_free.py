@@ -174,7 +174,10 @@ def _plan(
     metric: landscape.Metric = metrics.Euclidean()
     if switches.precondition:
         statistics, factor = metrics.normalised(read(metrics.Statistics, state))
-        state = state._replace(**fields(statistics), curvature=factor * state.curvature)
+        trusted = jnp.where(factor > 0, state.stiffness, 1)  # trust is earned in a metric
+        state = state._replace(
+            **fields(statistics), curvature=factor * state.curvature, stiffness=trusted
+        )
         metric = metrics.diagonal(statistics)
     surface = landscape.build(origin, metric, state.curvature)
     tracker = read(curvature.Tracker, state)

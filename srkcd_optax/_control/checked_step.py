@@ -23,6 +23,7 @@ SAFETY = 1.2
 # blow-up in few directions shows here before it does in the curvature along a whole
 # stage, and one stage later it may have killed the ReLUs and left a calm plateau.
 _MAX_GRADIENT_GROWTH = 2.0
+_MIN_DESCENT = 0.05
 
 
 class Limits(NamedTuple):
@@ -140,12 +141,22 @@ def check(
     amplified = step.taken.astype(met.dtype)
     steepest = _MAX_GRADIENT_GROWTH * (landscape.steepness + amplified * estimate.rounding)
     calm = (met <= step.bearable) & (gauges.length(gradient) <= steepest)
-    rose = step.loss_change > step.bearable * (amplified * estimate.resolution) ** 2
-    ok = finite & calm & ~(rose & (step.taken == step.stages))
+    blur = step.bearable * (amplified * estimate.resolution) ** 2
+    idle = step.loss_change > blur - _least_descent(step, landscape, limits)
+    ok = finite & calm & ~(idle & (step.taken == step.stages))
     if limits.distortion is not None:
         distortion = jnp.maximum(step.distortion, _distortion(step, landscape, estimate))
         step, ok = step._replace(distortion=distortion), ok & (distortion <= limits.distortion)
     return step, Verdict(ok, finite, met)
+
+
+def _least_descent(step: Step, landscape: Landscape, limits: Limits) -> jax.Array:
+    """A small part of what a stable step gains on any quadratic.
+
+    On other losses the stages can lead back to where they began, again and again.
+    """
+    shrinks = limits.damping / (1 + limits.damping)
+    return _MIN_DESCENT * shrinks * trees.ratio(landscape.steepness**2, step.bearable)
 
 
 def _distortion(step: Step, landscape: Landscape, estimate: Estimate) -> jax.Array:

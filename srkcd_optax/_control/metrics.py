@@ -26,6 +26,7 @@ _WARM = 10.0  # updates after which the rate has fallen from 1 to 1/2
 _LOPSIDED = 0.01  # a row's square below this share of the mean is put right geometrically
 _ROOM = 10.0  # the sum over all entries of a plain step, each relative to its parameter
 _DOUBTFUL_BOOST = 1e4  # the most for a gradient that may be rounding error
+_WIDER = 4.0  # than the curvature's probe, because short rows drown in rounding first
 _STEADY = 0.01  # a gradient that a probe changes by less than this share is not
 
 
@@ -118,7 +119,7 @@ def average(
 
 def probe(landscape: Landscape, estimate: Estimate, seed: jax.Array) -> tuple[jax.Array, Vector]:
     """A move along random signs, for `advance`: its size in each entry, and the move."""
-    spread = curvature.span(estimate, landscape) / trees.size(estimate.probe) ** 0.5
+    spread = _WIDER * curvature.span(estimate, landscape) / trees.size(estimate.probe) ** 0.5
     span = jnp.maximum(spread, 3 * estimate.resolution)
     return span, trees.scale(span, directions.signs_like(seed, estimate.probe))
 

@@ -22,13 +22,14 @@ _PLACES = (2.0, -1.0, 1.0)  # beside 0
 _WEIGHTS = (1.0, -1.0, -3.0)  # of the gradients' changes from there
 _MARGIN = 3.0
 _SPACING = 4.0  # in resolutions
-_PERIOD = 7  # one curvature measurement in so many comes with this one
+_PERIOD = 7  # on average, one curvature measurement in so many comes with this one
 _FINEST = 16  # spacing, in units of the parameters' last place
 _COARSEST = 2.0**-7  # spacing, relative to the parameters: that of bfloat16
 
 
 def is_due(count: jax.Array) -> jax.Array:
-    return count % _PERIOD == 0
+    """At the start, and then irregularly: a period could miss the curvature's for ever."""
+    return (count == 0) | (directions.uniform_like(count, jnp.float32(0)) > 1 - 2 / _PERIOD)
 
 
 def least_resolution(landscape: Landscape, direction: Vector) -> jax.Array:

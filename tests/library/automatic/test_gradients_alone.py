@@ -72,9 +72,10 @@ def test_a_fit_finds_the_true_parameters(build, loss):
 @every_loss
 def test_top_eigenvalue_falls_back_on_differences(loss):
     w = jnp.array([1.5, 1.0])
-    exact = np.linalg.eigvalsh(jax.hessian(closed_form)(w))[-1]
+    gradient = jax.jit(jax.grad(loss))
+    dense = [(gradient(w + h) - gradient(w - h)) / 0.02 for h in 0.01 * np.eye(2)]
     found = jax.jit(lambda w: so.stability.top_eigenvalue(loss, w))(w)
-    assert found == pytest.approx(exact, rel=1e-2)
+    assert found == pytest.approx(np.linalg.eigvalsh(dense)[-1], rel=2e-3)
 
 
 @pytest.mark.parametrize(

@@ -92,6 +92,16 @@ def test_a_rejected_step_is_retried_within_the_update(build):
 
 
 @both
+def test_stages_that_lead_back_to_their_start_are_no_resting_place(build):
+    def loss(w):
+        return jnp.sum(jnp.sqrt(1e-4 + (w - 1) ** 2))
+
+    run = jax.jit(lambda w: train(build(1.0), loss, w, 400)[0])
+    for start in np.random.default_rng(0).uniform(-30, 30, (30, 2)):
+        assert_close(run(jnp.array(start)), np.ones(2), 1e-4)
+
+
+@both
 def test_optimistix_stops_at_the_maximum_of_a_likelihood(build):
     data = 3 + 0.05 * np.random.default_rng(0).normal(size=200).astype(np.float32)
 

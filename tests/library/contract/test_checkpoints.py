@@ -1,6 +1,7 @@
 """The fixtures hold released states. Never regenerate one: add a migration instead."""
 
 import functools
+import pickle
 from pathlib import Path
 
 import chex
@@ -8,10 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import orbax.checkpoint as ocp
+import pytest
 from flax import serialization
 
 from tests import support
-from tests.library.contract.kinds import every_kind
+from tests.library.contract.kinds import TUNING_FREE, every_kind
 
 FIXTURES = Path(__file__).parents[2] / "fixtures"
 SAVED_AFTER = 4  # updates: in the middle of a stagewise step
@@ -59,5 +61,49 @@ def test_a_released_state_opens_whole_and_continues(kind):
     chex.assert_trees_all_equal(
         serialization.to_state_dict(restored), serialization.msgpack_restore(stored)
     )
-    final = advance(tx, restored, 2)["params"]
-    support.assert_close(final, kind.expected(loss, START, 6 // kind.updates_per_step), 1e-4)
+    if kind.textbook_step:
+        final = advance(tx, restored, 2)["params"]
+        support.assert_close(final, kind.expected(loss, START, 6 // kind.updates_per_step), 1e-4)
+    else:  # its iterates may improve
+        following, last = advance(tx, restored, 1), advance(tx, restored, 60)
+        assert loss(following["params"]) <= loss(restored["params"]) + 1e-7
+        assert following["state"].rejections == restored["state"].rejections
+        support.assert_close(jax.grad(loss)(last["params"])["w"], np.zeros(3))
+
+
+@every_kind
+def test_a_released_pickle_opens_as_the_same_class(kind):
+    template = fresh(kind.build())
+    found = pickle.loads((FIXTURES / f"{kind}.v1.pickle").read_bytes())
+    expected = serialization.from_bytes(template, (FIXTURES / f"{kind}.v1.msgpack").read_bytes())
+    assert type(found["state"]) is type(template["state"])
+    chex.assert_trees_all_equal(found, expected)
+
+
+def noisy_bowl(w, noise):
+    return 1e4 * support.bowl(w - 0.05 * noise[:3])
+
+
+def steep_growth(w, noise):
+    t = np.linspace(0, 10, 20, dtype=np.float32)
+    return jnp.mean((w[0] * jnp.exp(w[1] * t) - 2 * jnp.exp(0.3 * t)) ** 2)
+
+
+@pytest.mark.parametrize(
+    ("situation", "function", "best"),
+    [("noisy", noisy_bowl, [1, 1, 1]), ("overflowed", steep_growth, [2, 0.3])],
+    ids=["noisy", "overflowed"],
+)
+def test_a_released_run_that_was_noisy_or_stalled_goes_on(situation, function, best):
+    tx, start = TUNING_FREE.build(), jnp.zeros(len(best))
+    stored = (FIXTURES / f"{TUNING_FREE}.{situation}.v1.msgpack").read_bytes()
+    run = serialization.from_bytes({"params": start, "state": tx.init(start)}, stored)
+
+    def step(carry, noise):
+        carry = support.step(tx, function, *carry, noise=noise)
+        return carry, carry[0]
+
+    noise = np.random.default_rng(1).normal(size=(3000, 4)).astype(np.float32)
+    _, points = jax.lax.scan(step, (run["params"], run["state"]), noise)
+    assert np.abs(points).max() < 5
+    np.testing.assert_allclose(points[-1], best, atol=0.05)
