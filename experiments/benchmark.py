@@ -80,9 +80,7 @@ def _mlp(options: Options) -> Iterator[Record]:
 
 def _compile(options: Options) -> Iterator[Record]:
     work = options.cnn()
-    t = meters.interleave(
-        {str(s): programs.srkcd(work, s).compile for s in (5, 500)}, options.rounds
-    )
+    t = meters.compile_times({str(s): programs.srkcd(work, s) for s in (5, 500)}, options.rounds)
     yield _row("CNN, compile time at 500 stages / at 5", t["500"] / t["5"], 1.2)
 
 
@@ -140,8 +138,8 @@ def _pinn(options: Options) -> Iterator[Record]:
         "srkcd_adaptive": (so.srkcd_adaptive(programs.RATE), 3.0),
         "optax.lbfgs": (optax.lbfgs(), None),
     }
-    steps = {name: programs.with_value(work, tx).compile for name, (tx, _) in contenders.items()}
-    t = meters.interleave(steps, options.rounds)
+    steps = {name: programs.with_value(work, tx) for name, (tx, _) in contenders.items()}
+    t = meters.compile_times(steps, options.rounds)
     for name, (_, target) in list(contenders.items())[1:]:
         yield _row(f"PINN, compile time of `{name}` / Adam's", t[name] / t["adam"], target)
 

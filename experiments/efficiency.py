@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -30,6 +31,7 @@ SELF_CONTAINED: dict[str, Callable[[], Problem]] = {
 ON_MNIST = {"mnist-mlp": network_problems.mnist_mlp, "mnist-cnn": network_problems.mnist_cnn}
 # These had no part in choosing the defaults of `srkcd_tuning_free`.
 HELD_OUT = ("softmax-wine", "burgers-pinn", "mnist-cnn")
+AUTOMATIC = ("srkcd_adaptive", "srkcd_tuning_free")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -46,11 +48,33 @@ class Options(cli.CommonOptions, DataOptions):
     """Multiplies every problem's budget."""
     ablations: bool = True
     """Also run srkcd_tuning_free without each ingredient, except on held-out problems."""
+    baselines: Path | None = None
+    """Take the other methods' tuning and scores from this result file, and tune only the
+    automatic optimizers. Every winner is still timed here."""
 
 
-def _tune(name: str, problem: Problem, options: Options, settings: Record) -> Search:
+def _kept(name: str, options: Options, settings: Record) -> Record:
+    """The methods whose results `--baselines` supplies, if its runs are comparable."""
+    if options.baselines is None:
+        return {}
+    record = results.load(options.baselines, SCRIPT.name)
+    found = record["results"]["problems"].get(name)
+    require(
+        found is not None, f"{options.baselines}: it lacks {name}. Leave that out of --problems."
+    )
+    theirs = record["settings"] | {"budget": found["budget"]}
+    for key, ours in (settings | {"seed": options.seed, "seeds": options.seeds}).items():
+        require(
+            theirs.get(key) == ours,
+            f"{options.baselines}: its {key} for {name} is {theirs.get(key)}, not {ours}. Use "
+            "the same settings, or leave --baselines out.",
+        )
+    return {method: kept for method, kept in found["methods"].items() if method not in AUTOMATIC}
+
+
+def _tune(name: str, problem: Problem, options: Options, settings: Record, kept: Record) -> Search:
     full_batch = problem.batch_size is None
-    variants = methods.variants(full_batch)
+    variants = [variant for variant in methods.variants(full_batch) if variant.method not in kept]
     if options.ablations and name not in HELD_OUT:
         variants += methods.ablations()
     first_batch = batch_at(problem.data, problem.order(options.seed), 0)
@@ -75,31 +99,34 @@ def _tune(name: str, problem: Problem, options: Options, settings: Record) -> Se
     return search
 
 
-def _summarise(name: str, problem: Problem, search: Search, seed: int) -> Record:
+def _summarise(name: str, problem: Problem, search: Search, kept: Record, seed: int) -> Record:
     def describe(setting: Setting) -> Record:
         siblings = [v for v in search.variants if v.method == setting.variant.method]
-        points = 30 if problem.batch_size is None else 10
         return {
             "variant": setting.variant.name,
             "learning_rate": None if setting.exponent is None else setting.rate,
             "scores": search.scores(setting),
             "grids": {v.name: [(s.rate, x) for s, x in search.grid(v).items()] for v in siblings},
-            "curve": runs.run(problem, setting.variant, setting.rate, seed, points),
         }
+
+    def timed(found: Record) -> Record:
+        full_batch = problem.batch_size is None
+        variant = next(v for v in methods.variants(full_batch) if v.name == found["variant"])
+        rate, points = found["learning_rate"] or 0.0, 30 if full_batch else 10
+        return found | {"curve": runs.run(problem, variant, rate, seed, points)}
 
     print(f"Timing on {name}")
     winners = search.winners()
     ablated = {
         m: {"scores": search.scores(s)} for m, s in winners.items() if m not in report.METHODS
     }
+    chosen = kept | {m: describe(s) for m, s in winners.items() if m in report.METHODS}
     whole = {"defaults": {"scores": search.scores(winners[report.OURS])}}
     return {
         "held_out": name in HELD_OUT,
         "budget": problem.budget,
         "batch_size": problem.batch_size,
-        "methods": {
-            method: describe(winners[method]) for method in report.METHODS if method in winners
-        },
+        "methods": {method: timed(chosen[method]) for method in report.METHODS if method in chosen},
         "ablations": whole | ablated if ablated else {},
     }
 
@@ -114,15 +141,19 @@ def measure(options: Options) -> tuple[Record, Record]:
     digits: Any = options.load_digits() if ON_MNIST.keys() & set(options.problems) else None
     data = {"data": digits.identity()} if digits else {}
 
-    tuned = {}
+    chosen = {}
     for name in options.problems:
         problem = ON_MNIST[name](digits) if name in ON_MNIST else SELF_CONTAINED[name]()
         budget = int(np.ceil(problem.budget * options.budget_scale))
         problem = dataclasses.replace(problem, budget=budget)
         settings = {"budget": budget} | (data if name in ON_MNIST else {})
-        tuned[name] = (problem, _tune(name, problem, options, settings))
-    found = {name: _summarise(name, *pair, options.seed) for name, pair in tuned.items()}
-    return results.settings_of(options) | data, {"problems": found}
+        chosen[name] = (problem, settings, _kept(name, options, settings))
+    tuned = {
+        name: (problem, _tune(name, problem, options, settings, kept), kept)
+        for name, (problem, settings, kept) in chosen.items()
+    }
+    found = {name: _summarise(name, *parts, options.seed) for name, parts in tuned.items()}
+    return results.settings_of(options, "baselines") | data, {"problems": found}
 
 
 SCRIPT = cli.Script("efficiency", Options, measure, report.report)

@@ -53,7 +53,7 @@ def solve(fit: files.Fit, tx: Any, updates: int) -> list[Record]:
 def digits(found: np.ndarray, certified: np.ndarray) -> float:
     """The correct digits of the worst parameter."""
     error = np.max(np.nan_to_num(np.abs(found / certified - 1), nan=1))
-    return float(-np.log10(np.clip(error, 10.0**-CERTIFIED, 1)))
+    return float(np.log10(1 / np.clip(error, 10.0**-CERTIFIED, 1)))
 
 
 def measure(options: Options) -> tuple[Record, Record]:

@@ -36,16 +36,16 @@ class AdaptiveState(NamedTuple):
     """State of `srkcd_adaptive`.
 
     Attributes:
-      count: the updates made, rejected ones included. Schedules are read at it.
-      stages: the stages run in the last step.
+      count: the updates made. Schedules are read at it.
+      stages: the stages of the last step.
       gradient_evaluations: the total so far, the caller's gradients included.
-      rejections: the steps rejected so far.
-      step_size: the length of the last step, 0 if it was rejected. Below the
-        learning rate, it was shortened.
+      rejections: the updates so far whose first attempt failed.
+      step_size: the length of the last step, 0 if the update could not take one.
+        Below the learning rate, it was shortened.
       curvature: the estimate of the top curvature, or the bound supplied.
       trust: the share of the learning rate that the next step may use.
-      unmeasured: the gradients spent since curvature was measured.
-      probe: the power iteration's vector.
+      unmeasured: the gradients spent since curvature was measured, or many if that is due.
+      probe: the power iteration's vector. Its low bits hold the last step.
     """
 
     count: jax.Array  # type: ignore[assignment]
@@ -75,19 +75,19 @@ def srkcd_adaptive(
     gives one stage, which is SGD. A step costs s + 1 gradients, the last of which
     checks where it ends, and measuring adds about a tenth.
 
-    A step is rejected if it blows up, raises the loss, is not finite, or goes so
-    far that the loss is no longer close to quadratic along it. Its update is then
-    zero, and the next attempt is half as long. The paper's convergence proof does
-    not cover this method.
+    A step is rejected if it blows up, does not lower the loss, is not finite, or
+    goes so far that the loss is no longer close to quadratic along it. The same
+    update then tries again, shorter, up to ten times in all. The paper's convergence
+    proof does not cover this method.
 
-    `update` is called as `srkcd`'s is.
+    `update` is called as `srkcd`'s is, and needs nothing but gradients. Watch
+    `step_size` in the state: while it is 0, the optimizer cannot move.
 
     Args:
       learning_rate: as in `srkcd`.
       damping: as in `srkcd`. The default shrinks stiff components by half a step.
       max_stages: beyond this many, the step is shortened instead.
-      curvature_bound: a number or a schedule that replaces the measurement. Use it
-        if you know one, or if JAX cannot differentiate the gradient.
+      curvature_bound: a number or a schedule that replaces the measurement.
       has_aux: as in `srkcd`.
       axis_name: as in `srkcd`.
 

@@ -38,24 +38,25 @@ class TuningFreeState(NamedTuple):
     """State of `srkcd_tuning_free`. Lengths and curvatures are preconditioned ones.
 
     Attributes:
-      count: the updates made, rejected ones included.
-      stages: the stages run in the last step.
+      count: the updates made.
+      stages: the stages of the last step.
       gradient_evaluations: the total so far, the caller's gradients included.
-      rejections: the steps rejected so far.
+      rejections: the updates so far whose first attempt failed.
       noisy_steps: the steps so far that batch noise has kept short.
-      unmeasured: the gradients spent since curvature was measured.
-      step_size: the length of the last step, 0 if it was rejected.
+      unmeasured: the gradients spent since curvature was measured, or many if that is due.
+      step_size: the length of the last step. It is 0 if the update could not take one.
       curvature: the estimate of the top curvature.
       noise: from 0 to 1, how much successive batches disagree.
       stiffness: the step size times curvature that the next step may use.
-      reach: how far momentum may extend the next step.
+      reach: how far momentum may extend the next step; under noise, the longest plain
+        gradient step that needs no check.
       start_slope: <gradient, last update> where that update began; 0 if unchecked.
       incoming_slope: the same for the incoming update, which a chain may have changed.
       bend: how much the slope rose along the last update; 0 if unchecked.
-      probe: the power iteration's vector.
-      mean_square: the running mean of squared gradients.
-      previous: the last update.
-      velocity: the momentum of noisy steps.
+      probe: the power iteration's vector. Its length is the move that rounding can hide.
+      mean_square: the metric, which divides the gradient by its root.
+      previous: the last checked step, or the sum of the unchecked ones since.
+      velocity: the sum of the latest steps; under noise, their running average.
     """
 
     count: jax.Array  # type: ignore[assignment]
@@ -94,18 +95,18 @@ def srkcd_tuning_free(
     keep stable at the measured curvature, checks it as `srkcd_adaptive` does, and
     extends it with conjugate-gradient momentum. When they disagree, it takes
     single stages that shorten over time, with averaging momentum, and checks one
-    in twenty. Scaling the loss does not change the steps.
+    in twenty to eighty. Scaling the loss does not change the steps.
 
     The defaults are meant for every problem; the switches are there for ablations.
     The paper's convergence proof does not cover this method.
 
-    `update` is called as `srkcd`'s is. JAX must be able to differentiate the
-    gradient in forward mode.
+    `update` is called as `srkcd`'s is, and needs nothing but gradients. Watch
+    `step_size` in the state: while it is 0, the optimizer cannot move.
 
     Args:
       damping: as in `srkcd`.
       max_stages: the stages of a full-length step.
-      precondition: divide by the gradients' root mean square, frozen within a step.
+      precondition: learn a scale for each parameter, frozen within a step.
       momentum: carry momentum from step to step.
       detect_noise: shorten the steps when batches disagree.
       has_aux: as in `srkcd`.

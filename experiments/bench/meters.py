@@ -1,5 +1,6 @@
 """Measures run time, compile time and memory."""
 
+import functools
 import time
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -43,6 +44,19 @@ def run_times(programs: Mapping[str, Program], rounds: int) -> dict[str, np.ndar
         return run
 
     return interleave({name: runner(program) for name, program in programs.items()}, rounds)
+
+
+def compile_times(programs: Mapping[str, Program], rounds: int) -> dict[str, np.ndarray]:
+    """Tracing included, with nothing cached from an earlier round."""
+
+    def afresh(program: Program) -> float:
+        jax.clear_caches()
+        start = time.perf_counter()
+        program.compile()
+        return time.perf_counter() - start
+
+    actions = {name: functools.partial(afresh, program) for name, program in programs.items()}
+    return interleave(actions, rounds, own_time=float)
 
 
 def extra_copies(program: Program, work: Workload) -> float:

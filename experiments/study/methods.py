@@ -78,13 +78,14 @@ def _tuning_free(method: str = "srkcd_tuning_free", **options: Any) -> Variant:
 
 
 def ablations() -> list[Variant]:
-    """`srkcd_tuning_free` with one ingredient taken out."""
+    """`srkcd_tuning_free` with one ingredient taken out or changed."""
     return [
         _tuning_free("no preconditioner", precondition=False),
         _tuning_free("no momentum", momentum=False),
         _tuning_free("no noise detection", detect_noise=False),
         _tuning_free("one stage", max_stages=1),
         _tuning_free("damping 0.01", damping=0.01),
+        _tuning_free("damping 1", damping=1.0),
     ]
 
 

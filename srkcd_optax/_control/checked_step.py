@@ -44,13 +44,19 @@ class Limits(NamedTuple):
     distortion: float | None = None
 
 
+class Size(NamedTuple):
+    """A step's length α, the stages that it needs, and the most curvature that they bear."""
+
+    step_size: jax.Array
+    stages: jax.Array
+    bearable: jax.Array
+
+
 class Step(NamedTuple):
     """A step, as far as it has got.
 
     Attributes:
-      step_size: its length α.
-      stages: the stages that it needs.
-      bearable: the most curvature at which they are stable.
+      size: what it is to be.
       taken: the stages run. Each costs one gradient, at its end.
       displacement: their sum.
       increment: the last stage, which after a blow-up points along the cause.
@@ -60,9 +66,7 @@ class Step(NamedTuple):
       distortion: the worst so far, if there is a limit to it.
     """
 
-    step_size: jax.Array
-    stages: jax.Array
-    bearable: jax.Array
+    size: Size
     taken: jax.Array
     displacement: Vector
     increment: Vector
@@ -87,26 +91,25 @@ def longest_stiffness(max_stages: jax.Array, damping: jax.Array) -> jax.Array:
 
 def blank(landscape: Landscape) -> Step:
     zeros, zero, none = trees.zeros_like(landscape.gradient), 0 * landscape.unit, jnp.int32(0)
-    return Step(zero, none, zero, none, zeros, zeros, landscape.gradient, zero, zero, zero)
+    return Step(Size(zero, none, zero), none, zeros, zeros, landscape.gradient, zero, zero, zero)
 
 
-def start(landscape: Landscape, limits: Limits, share: jax.Array, curvature: jax.Array) -> Step:
+def size(limits: Limits, share: jax.Array, curvature: jax.Array) -> Size:
     """A `share` of the longest step, with the fewest stages that are stable."""
     longest = jnp.minimum(limits.step_size, trees.ratio(limits.stiffness, curvature, jnp.inf))
     step_size = share * jnp.where(longest < jnp.inf, longest, 0)  # no gradient, no curvature
     stiffness = SAFETY * step_size * curvature
     stages = coefficients.fewest_stages(stiffness, limits.damping, limits.stages)
     bearable = trees.ratio(coefficients.stability_limit(stages, limits.damping), step_size, jnp.inf)
-    return blank(landscape)._replace(
-        step_size=step_size, stages=stages.astype(jnp.int32), bearable=bearable
-    )
+    return Size(step_size, stages.astype(jnp.int32), bearable)
 
 
-def next_stage(step: Step, limits: Limits) -> Step:
-    """Goes to the end of the next stage. `check` completes it."""
-    taken = step.taken + 1
+def next_stage(step: Step, landscape: Landscape, limits: Limits) -> Step:
+    """Goes to the end of the next stage, from the origin if none is taken. `check` completes it."""
+    step = trees.select(step.taken == 0, blank(landscape), step)._replace(size=step.size)
+    taken, (step_size, stages, _) = step.taken + 1, step.size
     increment = next_increment(
-        step.increment, step.gradient, taken, step.stages, limits.damping, step.step_size
+        step.increment, step.gradient, taken, stages, limits.damping, step_size
     )
     displacement = trees.add(step.displacement, increment)
     return step._replace(taken=taken, increment=increment, displacement=displacement)
@@ -140,10 +143,10 @@ def check(
     # Each stage's rounding error lives on in the later ones.
     amplified = step.taken.astype(met.dtype)
     steepest = _MAX_GRADIENT_GROWTH * (landscape.steepness + amplified * estimate.rounding)
-    calm = (met <= step.bearable) & (gauges.length(gradient) <= steepest)
-    blur = step.bearable * (amplified * estimate.resolution) ** 2
+    calm = (met <= step.size.bearable) & (gauges.length(gradient) <= steepest)
+    blur = step.size.bearable * (amplified * estimate.resolution) ** 2
     idle = step.loss_change > blur - _least_descent(step, landscape, limits)
-    ok = finite & calm & ~(idle & (step.taken == step.stages))
+    ok = finite & calm & ~(idle & (step.taken == step.size.stages))
     if limits.distortion is not None:
         distortion = jnp.maximum(step.distortion, _distortion(step, landscape, estimate))
         step, ok = step._replace(distortion=distortion), ok & (distortion <= limits.distortion)
@@ -156,7 +159,7 @@ def _least_descent(step: Step, landscape: Landscape, limits: Limits) -> jax.Arra
     On other losses the stages can lead back to where they began, again and again.
     """
     shrinks = limits.damping / (1 + limits.damping)
-    return _MIN_DESCENT * shrinks * trees.ratio(landscape.steepness**2, step.bearable)
+    return _MIN_DESCENT * shrinks * trees.ratio(landscape.steepness**2, step.size.bearable)
 
 
 def _distortion(step: Step, landscape: Landscape, estimate: Estimate) -> jax.Array:
@@ -166,8 +169,11 @@ def _distortion(step: Step, landscape: Landscape, estimate: Estimate) -> jax.Arr
     is large.
     """
     direct = gauges.dot(trees.add(landscape.gradient, step.gradient), step.displacement) / 2
-    path = gauges.length(step.displacement) + step.stages.astype(direct.dtype) * estimate.resolution
+    path = (
+        gauges.length(step.displacement)
+        + step.size.stages.astype(direct.dtype) * estimate.resolution
+    )
     unexplained = jnp.abs(direct - step.loss_change) - estimate.rounding * path
     # The change passes through zero on a weakly damped stiff direction.
-    floor = trees.ratio(landscape.steepness, 10 * step.bearable) * landscape.steepness
+    floor = trees.ratio(landscape.steepness, 10 * step.size.bearable) * landscape.steepness
     return trees.ratio(unexplained, jnp.abs(step.loss_change) + floor)

@@ -59,8 +59,8 @@ def run(call: Call, plan: Plan) -> Outcome:
     sample = call.sampler(plan.landscape.usable)
 
     def turn(search: Search) -> Search:
-        search, point = _propose(plan, search)
-        return _digest(plan, search, *sample(point))
+        proposal, point = _propose(plan, search)
+        return _digest(plan, search, proposal, *sample(point))
 
     return _conclude(plan, loops.while_loop(_goes_on, turn, _begin(plan)))
 
@@ -132,15 +132,19 @@ def _dispatch(half: str, plan: Plan, search: Search, *more: Any) -> Any:
 
 
 @jax.jit
-def _propose(plan: Plan, search: Search) -> tuple[Search, Vector]:
-    search, x = _dispatch("propose", plan, search)
-    return search, plan.landscape.point(x)
+def _propose(plan: Plan, search: Search) -> tuple[tasks.Proposal, Vector]:
+    proposal = _dispatch("propose", plan, search)
+    return proposal, plan.landscape.point(proposal.x)
 
 
 @jax.jit
-def _digest(plan: Plan, search: Search, gradient: Vector, loss: jax.Array) -> Search:
+def _digest(
+    plan: Plan, search: Search, proposal: tasks.Proposal, gradient: Vector, loss: jax.Array
+) -> Search:
     was_open = search.agenda[Task.SHORTEN] == 0
-    search = _dispatch("digest", plan, search, plan.landscape.from_gradient(gradient), loss)
+    search = search._replace(span=proposal.span, step=search.step._replace(size=proposal.size))
+    sample = tasks.Sample(proposal.x, plan.landscape.from_gradient(gradient), loss)
+    search = _dispatch("digest", plan, search, sample)
     if Task.SHORTEN in possible(plan):
         finished = was_open & search.accepted & ~_goes_on(search)
         search = loops.when(finished, functools.partial(tasks.look_for_overshoot, plan), search)
@@ -156,8 +160,8 @@ def _conclude(plan: Plan, search: Search) -> Outcome:
     stuck = search.accepted & (search.failures > 0) & ~moved
     accepted = search.accepted & ~stuck
     # At a minimum, a step that changes nothing is as good as any other.
-    useful = (step.step_size > 0) & (moved | (landscape.steepness <= search.estimate.rounding))
-    step_size = trees.invertible(step.step_size / landscape.unit)
+    useful = (step.size.step_size > 0) & (moved | (landscape.steepness <= search.estimate.rounding))
+    step_size = trees.invertible(step.size.step_size / landscape.unit)
     change = trees.subtract(step.gradient, landscape.gradient)
     return Outcome(
         move=trees.select(accepted | search.stepped_back, move, trees.zeros_like(move)),
@@ -166,7 +170,7 @@ def _conclude(plan: Plan, search: Search) -> Outcome:
         extended=search.extended,
         share=jnp.where(stuck, 1, search.share),
         step_size=jnp.where(accepted & useful, step_size, 0),
-        stages=step.stages,
+        stages=step.size.stages,
         gradients=search.gradients + landscape.origin.cost,
         bend=gauges.dot(change, step.displacement) * landscape.unit,
         distortion=step.distortion,

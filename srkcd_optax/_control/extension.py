@@ -70,15 +70,16 @@ def accepts(
     landscape: Landscape,
     estimate: Estimate,
     step: Step,
+    end: Vector,
     gradient: Vector,
     loss: jax.Array,
 ) -> jax.Array:
-    """Judges the extension `step.increment` by the gradient and the loss at its end.
+    """Judges an extension by the gradient and the loss at its `end`.
 
     A short one may go uphill: a move along a curved valley climbs the wall, and the next step
     takes that back. A fitted one may rise by as much as its slope promised to fall.
     """
-    x = step.increment
+    x = trees.subtract(end, step.displacement)
     met, change = secant(step.gradient, gradient, x, estimate.resolution)
     length, size = gauges.length(x), gauges.length(landscape.relative(0))
     allowed = jnp.where(length < _CLIMBING_MOVE * size, jnp.abs(gauges.dot(step.gradient, x)), 0)
@@ -87,7 +88,7 @@ def accepts(
     rise = (loss - step.loss) / landscape.unit + _chain_change(landscape, x)
     blur = _VISIBLE_RISE * jnp.abs(loss) / landscape.unit + estimate.rounding * estimate.resolution
     crossed = is_long & (loss != step.loss) & (rise > blur + allowed)
-    sound = jnp.where(momentum.fitted, (change <= allowed) & ~crossed, met <= step.bearable)
+    sound = jnp.where(momentum.fitted, (change <= allowed) & ~crossed, met <= step.size.bearable)
     return jnp.isfinite(loss) & jnp.isfinite(change) & sound
 
 

@@ -16,7 +16,7 @@ from srkcd_optax._control import (
     metrics,
     rounding,
 )
-from srkcd_optax._control.checked_step import Step
+from srkcd_optax._control.checked_step import Size, Step
 from srkcd_optax._control.plan import Plan, Search, Task, agenda
 from srkcd_optax._stages import loops, trees
 
@@ -26,19 +26,41 @@ MAX_ATTEMPTS = 10
 WAY_BACK = (0.0, 0.5, 1.0, 2.0, 4.0, 8.0)
 
 
+class Proposal(NamedTuple):
+    """Where to take a gradient, and what the search is to note of that.
+
+    It holds no other vector, because XLA would copy it in every turn.
+    """
+
+    x: Vector
+    span: jax.Array
+    size: Size
+
+
+class Sample(NamedTuple):
+    x: Vector
+    gradient: Vector
+    loss: jax.Array
+
+
+def _proposal(search: Search, x: Vector) -> Proposal:
+    return Proposal(x, search.span, search.step.size)
+
+
 def _spend(search: Search, task: Task, **changes: Any) -> Search:
     return search._replace(agenda=search.agenda - agenda({task: 1}), **changes)
 
 
-def _propose_way_back(plan: Plan, search: Search) -> tuple[Search, Vector]:
+def _propose_way_back(plan: Plan, search: Search) -> Proposal:
     multiple = jnp.asarray(WAY_BACK[::-1], search.share.dtype)[search.agenda[Task.STEP_BACK] - 1]
-    x = trees.scale(-multiple, plan.landscape.metric.from_move(plan.last_move))
-    return search._replace(step=search.step._replace(displacement=x)), x
+    return _proposal(
+        search, trees.scale(-multiple, plan.landscape.metric.from_move(plan.last_move))
+    )
 
 
-def _digest_way_back(plan: Plan, search: Search, gradient: Vector, loss: jax.Array) -> Search:
+def _digest_way_back(plan: Plan, search: Search, sample: Sample) -> Search:
     left = search.agenda[Task.STEP_BACK]
-    finite = jnp.isfinite(loss) & jnp.isfinite(trees.largest(gradient))
+    finite = jnp.isfinite(sample.loss) & jnp.isfinite(trees.largest(sample.gradient))
     at_origin = left == len(WAY_BACK)
     resume = finite & at_origin & plan.landscape.usable
     # If the loss is NaN all the way back, the batch is at fault, and no step is needed.
@@ -46,32 +68,34 @@ def _digest_way_back(plan: Plan, search: Search, gradient: Vector, loss: jax.Arr
     spent = agenda({Task.STEP_BACK: jnp.where(resume, left, 1)})
     return search._replace(
         agenda=jnp.where(ends, 0, search.agenda - spent),
+        step=search.step._replace(displacement=sample.x),
         origin_finite=resume,
         stepped_back=finite & ~at_origin,
         share=jnp.where(ends, jnp.where(finite & ~at_origin, 0.5, 1), search.share),
     )
 
 
-def _propose_probe(plan: Plan, search: Search) -> tuple[Search, Vector]:
+def _propose_probe(plan: Plan, search: Search) -> Proposal:
     span = curvature.span(search.estimate, plan.landscape)
-    return search._replace(span=span), trees.scale(span, search.estimate.probe)
+    return Proposal(trees.scale(span, search.estimate.probe), span, search.step.size)
 
 
-def _digest_probe(plan: Plan, search: Search, gradient: Vector, loss: jax.Array) -> Search:
-    change = trees.subtract(gradient, plan.landscape.gradient)
+def _digest_probe(plan: Plan, search: Search, sample: Sample) -> Search:
+    change = trees.subtract(sample.gradient, plan.landscape.gradient)
     estimate = curvature.iterate(search.estimate, plan.landscape, change, search.span, plan.fall)
     return _spend(search, Task.CURVATURE, estimate=estimate)
 
 
-def _propose_rounding(plan: Plan, search: Search) -> tuple[Search, Vector]:
+def _propose_rounding(plan: Plan, search: Search) -> Proposal:
     left = search.agenda[Task.ROUNDING]
-    return search, rounding.place(plan.landscape, search.estimate.resolution, left, plan.seed)
+    x = rounding.place(plan.landscape, search.estimate.resolution, left, plan.seed)
+    return _proposal(search, x)
 
 
-def _digest_rounding(plan: Plan, search: Search, gradient: Vector, loss: jax.Array) -> Search:
+def _digest_rounding(plan: Plan, search: Search, sample: Sample) -> Search:
     landscape, estimate, left = plan.landscape, search.estimate, search.agenda[Task.ROUNDING]
     # No step is under way, so its increment's memory can hold the sum.
-    change = trees.subtract(gradient, landscape.gradient)
+    change = trees.subtract(sample.gradient, landscape.gradient)
     difference = rounding.accumulate(search.step.increment, change, left)
     found = rounding.resolution(estimate.resolution, landscape, difference, estimate.curvature)
     return _spend(
@@ -82,31 +106,36 @@ def _digest_rounding(plan: Plan, search: Search, gradient: Vector, loss: jax.Arr
     )
 
 
-def _propose_response(plan: Plan, search: Search) -> tuple[Search, Vector]:
+def _propose_response(plan: Plan, search: Search) -> Proposal:
     span, x = metrics.probe(plan.landscape, search.estimate, plan.seed)
-    return search._replace(span=span), x
+    return Proposal(x, span, search.step.size)
 
 
-def _digest_response(plan: Plan, search: Search, gradient: Vector, loss: jax.Array) -> Search:
-    change = jax.lax.stop_gradient(trees.subtract(gradient, plan.landscape.gradient))
+def _digest_response(plan: Plan, search: Search, sample: Sample) -> Search:
+    change = jax.lax.stop_gradient(trees.subtract(sample.gradient, plan.landscape.gradient))
     return _spend(search, Task.RESPONSE, response=metrics.Response(change, search.span))
 
 
-def _propose_stage(plan: Plan, search: Search) -> tuple[Search, Vector]:
-    def start(_: Step) -> Step:
-        top = search.estimate.curvature
-        return checked_step.start(plan.landscape, plan.limits, search.share, top)
+def _propose_stage(plan: Plan, search: Search) -> Proposal:
+    def fresh(_: Size) -> Size:
+        return checked_step.size(plan.limits, search.share, search.estimate.curvature)
 
-    step = loops.when(search.step.taken == 0, start, search.step)
-    step = checked_step.next_stage(step, plan.limits)
-    return search._replace(step=step), step.displacement
+    size = loops.when(search.step.taken == 0, fresh, search.step.size)
+    step = checked_step.next_stage(search.step._replace(size=size), plan.landscape, plan.limits)
+    return Proposal(step.displacement, search.span, size)
 
 
-def _digest_stage(plan: Plan, search: Search, gradient: Vector, loss: jax.Array) -> Search:
+def _digest_stage(plan: Plan, search: Search, sample: Sample) -> Search:
+    step = checked_step.next_stage(search.step, plan.landscape, plan.limits)
     step, verdict = checked_step.check(
-        search.step, plan.landscape, plan.limits, search.estimate, gradient, loss
+        step._replace(displacement=sample.x),
+        plan.landscape,
+        plan.limits,
+        search.estimate,
+        sample.gradient,
+        sample.loss,
     )
-    accepted = verdict.ok & (step.taken == step.stages)
+    accepted = verdict.ok & (step.taken == step.size.stages)
     following = {Task.STAGE: ~accepted, Task.EXTEND: accepted & (plan.momentum is not None)}
     search = search._replace(agenda=agenda(following), step=step, accepted=accepted)
     return loops.when(~verdict.ok, lambda search: _retry(search, verdict), search)
@@ -124,7 +153,9 @@ def _retry(search: Search, verdict: checked_step.Verdict) -> Search:
     }
     # The first j of s stages cover about (j/s)² of a step, whatever its length. If half
     # the length did not help, only less than that part will.
-    covered = (step.taken.astype(search.share.dtype) / step.stages.astype(search.share.dtype)) ** 2
+    covered = (
+        step.taken.astype(search.share.dtype) / step.size.stages.astype(search.share.dtype)
+    ) ** 2
     factor = jnp.where(failures == 1, 0.5, covered * jnp.where(failures == 2, 0.5, 0.25))
     return search._replace(
         agenda=jnp.where(failures < MAX_ATTEMPTS, agenda(following), 0),
@@ -136,32 +167,25 @@ def _retry(search: Search, verdict: checked_step.Verdict) -> Search:
     )
 
 
-def _propose_change(search: Search, increment: Vector) -> tuple[Search, Vector]:
-    step = search.step._replace(increment=increment)
-    return search._replace(step=step), trees.add(step.displacement, increment)
-
-
-def _changed(step: Step, keep: jax.Array, gradient: Vector) -> Step:
-    """The step with the change that `_propose_change` put forward, if that is to be kept."""
-    changed = trees.add(step.displacement, step.increment)
+def _changed(step: Step, keep: jax.Array, sample: Sample) -> Step:
+    """The step, ending at the sample if that is to be kept."""
     return step._replace(
-        displacement=trees.select(keep, changed, step.displacement),
-        gradient=trees.select(keep, gradient, step.gradient),
+        displacement=trees.select(keep, sample.x, step.displacement),
+        gradient=trees.select(keep, sample.gradient, step.gradient),
     )
 
 
-def _propose_extension(plan: Plan, search: Search) -> tuple[Search, Vector]:
+def _propose_extension(plan: Plan, search: Search) -> Proposal:
     assert plan.momentum is not None
     found = extension.propose(plan.momentum, plan.landscape, search.estimate, search.step)
-    return _propose_change(search, found)
+    return _proposal(search, trees.add(search.step.displacement, found))
 
 
-def _digest_extension(plan: Plan, search: Search, gradient: Vector, loss: jax.Array) -> Search:
+def _digest_extension(plan: Plan, search: Search, sample: Sample) -> Search:
     assert plan.momentum is not None
-    step = search.step
-    keep = extension.accepts(plan.momentum, plan.landscape, search.estimate, step, gradient, loss)
-    reach = extension.next_reach(search.reach, trees.add(step.displacement, step.increment), keep)
-    step = _changed(step, keep, gradient)
+    keep = extension.accepts(plan.momentum, plan.landscape, search.estimate, search.step, *sample)
+    reach = extension.next_reach(search.reach, sample.x, keep)
+    step = _changed(search.step, keep, sample)
     return _spend(search, Task.EXTEND, step=step, extended=keep, reach=reach)
 
 
@@ -171,18 +195,18 @@ def look_for_overshoot(plan: Plan, search: Search) -> Search:
     return search._replace(agenda=agenda({Task.SHORTEN: share < 1}), span=share)
 
 
-def _propose_shorter(plan: Plan, search: Search) -> tuple[Search, Vector]:
-    return _propose_change(search, trees.scale(search.span - 1, search.step.displacement))
+def _propose_shorter(plan: Plan, search: Search) -> Proposal:
+    return _proposal(search, trees.scale(search.span, search.step.displacement))
 
 
-def _digest_shorter(plan: Plan, search: Search, gradient: Vector, loss: jax.Array) -> Search:
-    keep = jnp.isfinite(loss) & jnp.isfinite(gauges.length(gradient))
-    return _spend(search, Task.SHORTEN, step=_changed(search.step, keep, gradient))
+def _digest_shorter(plan: Plan, search: Search, sample: Sample) -> Search:
+    keep = jnp.isfinite(sample.loss) & jnp.isfinite(gauges.length(sample.gradient))
+    return _spend(search, Task.SHORTEN, step=_changed(search.step, keep, sample))
 
 
 class Halves(NamedTuple):
-    propose: Callable[[Plan, Search], tuple[Search, Vector]]
-    digest: Callable[[Plan, Search, Vector, jax.Array], Search]
+    propose: Callable[[Plan, Search], Proposal]
+    digest: Callable[[Plan, Search, Sample], Search]
 
 
 TASKS = {

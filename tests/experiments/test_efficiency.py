@@ -97,3 +97,13 @@ def test_the_script(tmp_path, one_device):
     scores = {name: report.median(method) for name, method in found["methods"].items()}
     assert 10 * max(scores["srkcd_tuning_free"], scores["Nesterov"]) < scores["SGD"]
     assert len(list(tmp_path.glob("*.png"))) == 3
+
+    earlier = ["--baselines", str(tmp_path / "efficiency.json")]
+    again = efficiency.SCRIPT.main([*earlier, *flags, str(tmp_path / "again")])
+    for name, method in again["results"]["problems"]["quadratic"]["methods"].items():
+        assert method | {"curve": None} == found["methods"][name] | {"curve": None}
+        assert method["curve"]["score"] == found["methods"][name]["curve"]["score"]
+    rerun = {path.stem.split("=")[-1] for path in tmp_path.glob("again/*_runs/*/*.json")}
+    assert rerun == set(efficiency.AUTOMATIC)
+    with pytest.raises(SystemExit, match="seeds for quadratic is 3, not 2"):
+        efficiency.SCRIPT.main([*earlier, "--seeds", "2", *flags, str(tmp_path / "again")])

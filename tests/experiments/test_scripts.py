@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from jax.flatten_util import ravel_pytree
 
-from experiments import cnn_stability, convex
+from experiments import cnn_stability, convex, precision
 from experiments.common import training
 from experiments.common.data import from_path
 from experiments.models import CNN, cross_entropy
@@ -92,6 +92,18 @@ def test_convergence(tmp_path):
     assert hybrid["error"][-1] < 3 * fixed["error"][-1]
 
 
+def test_precision(tmp_path):
+    found = run("precision", tmp_path, "--seeds 1 --gradients 600")["methods"]["srkcd_tuning_free"]
+    assert found["float32"]["losses"][0] < found["bfloat16"]["losses"][0] < 0.01
+
+
+def test_simulated_bfloat16_products_are_real_ones_forwards_and_backwards():
+    left, right, back = np.random.default_rng(0).normal(size=(3, 5, 5)).astype(np.float32)
+    a, b, c = (x.astype(jax.numpy.bfloat16).astype(np.float32) for x in (left, right, back))
+    product, pull = jax.vjp(lambda *pair: precision.matmul(*pair, 7), left, right)
+    np.testing.assert_allclose([product, *pull(back)], [a @ b, c @ b.T, a.T @ c], atol=1e-5)
+
+
 def test_stability_regions(tmp_path):
     assert run("stability_regions", tmp_path, "--stages 1 4 --dampings 0")["limits"] == [[2, 32]]
 
@@ -114,6 +126,8 @@ def test_published_results_redraw_and_match_the_docs(path, tmp_path, capsys):
         ("cnn", "--seed -1"),
         ("cnn_stability", "--seeds 0"),
         ("efficiency", "--problems nonsense"),
+        ("nist", "--data-dir nowhere"),
+        ("precision", "--gradients 0"),
     ],
 )
 def test_bad_flags_get_one_line(tmp_path, name, flags):
