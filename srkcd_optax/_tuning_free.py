@@ -188,6 +188,8 @@ def _plan(
     stiffness = jnp.where(noisy, coast.stiffness, longest)
     step_size = trees.ratio(stiffness, surface.least_curvature(), jnp.inf)
     memory, trail = read(momenta.Memory, state), read(batch_noise.Trail, state)
+    momentum = momenta.recall(memory, trail, surface, estimate.rounding, noisy, count)
+    learns = ~noisy & metrics.is_due(tracker, count)
     plan = Plan(
         surface,
         Limits(step_size, stiffness, max_stages, damping),
@@ -197,12 +199,8 @@ def _plan(
         measures_rounding=~noisy & due & rounding.is_due(count),
         last_move=state.previous,
         seed=count,
-        measures_response=~noisy & metrics.is_due(tracker, count)
-        if switches.precondition
-        else None,
-        momentum=momenta.recall(memory, trail, surface, estimate.rounding, noisy, count)
-        if switches.momentum
-        else None,
+        measures_response=learns if switches.precondition else None,
+        momentum=momentum if switches.momentum else None,
         wanted=coast.due,
     )
     return plan, state
@@ -211,13 +209,8 @@ def _plan(
 @jax.jit
 def _remember(state: Any, plan: Plan, outcome: engine.Outcome) -> Any:
     surface, noisy = plan.landscape, batch_noise.is_noisy(state.noise)
-    statistics, learnt = metrics.advance(
-        read(metrics.Statistics, state),
-        surface,
-        outcome.response,
-        plan.measures_response,
-        plan.seed,
-    )
+    statistics, probed = read(metrics.Statistics, state), plan.measures_response
+    statistics, learnt = metrics.advance(statistics, surface, outcome.response, probed, state.count)
     outcome = coasting.held_in(outcome, surface, noisy)
     memory, leapt = momenta.advance(read(momenta.Memory, state), plan, outcome, noisy, state.count)
     most = jnp.where(noisy, 1, longest_stiffness(plan.limits.stages, plan.limits.damping))

@@ -1,7 +1,9 @@
 import email
+import re
 import subprocess
 import sys
 import zipfile
+from importlib import import_module
 
 from cffconvert import Citation
 
@@ -36,3 +38,16 @@ def test_the_citation_validates_and_prefers_the_paper():
     citation = Citation((ROOT / "CITATION.cff").read_text(encoding="utf-8"))
     citation.validate()
     assert citation.cffobj["preferred-citation"]["volume"] == 417
+
+
+def test_imports_run_one_way():
+    rooms = ["_stages", "_calling", "_control"]
+    for level, room in enumerate(rooms, 1):
+        for path in (ROOT / "srkcd_optax" / room).glob("*.py"):
+            imported = re.findall(r"(?:from|import) srkcd_optax\.?(\w*)", path.read_text("utf-8"))
+            assert set(imported) <= set(rooms[:level]), path
+
+
+def test_the_shared_experiment_modules_have_both_their_names():
+    for name in ("cli", "data", "errors", "idx", "plotting", "results", "sweep", "training"):
+        assert import_module(f"experiments.{name}") is import_module(f"experiments.common.{name}")

@@ -54,7 +54,10 @@ def with_value(work: Workload, tx: Any) -> Program:
     tx = optax.with_extra_args_support(tx)
 
     def step(carry: Any, batch: Any) -> Any:
-        (params, state), loss = carry, functools.partial(work.loss, batch=batch)
+        def loss(params: Any) -> jax.Array:
+            return work.loss(params, batch)
+
+        params, state = carry
         value, grads = jax.value_and_grad(loss)(params)
         updates, state = tx.update(grads, state, params, value=value, grad=grads, value_fn=loss)
         return optax.apply_updates(params, updates), state

@@ -20,6 +20,8 @@ from srkcd_optax._control.curvature import Estimate
 from srkcd_optax._control.plan import Plan, Search, Task, agenda, possible
 from srkcd_optax._stages import loops, trees
 
+_LEVEL = 10.0  # a gradient within so many rounding errors counts as zero
+
 
 class Outcome(NamedTuple):
     """What came of a plan.
@@ -160,7 +162,8 @@ def _conclude(plan: Plan, search: Search) -> Outcome:
     stuck = search.accepted & (search.failures > 0) & ~moved
     accepted = search.accepted & ~stuck
     # At a minimum, a step that changes nothing is as good as any other.
-    useful = (step.size.step_size > 0) & (moved | (landscape.steepness <= search.estimate.rounding))
+    level = landscape.steepness <= _LEVEL * search.estimate.rounding
+    useful = (step.size.step_size > 0) & (moved | level)
     step_size = trees.invertible(step.size.step_size / landscape.unit)
     change = trees.subtract(step.gradient, landscape.gradient)
     return Outcome(

@@ -17,8 +17,8 @@ class Ledger(NamedTuple):
 
 
 def start(params: Any) -> Ledger:
-    counters = (jnp.zeros((), jnp.int32) for _ in range(4))
-    return Ledger(*counters, step_size=jnp.zeros((), trees.scalar_dtype(params)))
+    dtypes = [jnp.int32] * 4 + [trees.scalar_dtype(params)]
+    return Ledger(*(jnp.zeros((), dtype) for dtype in dtypes))
 
 
 def saturating_add(counter: jax.Array, amount: Any) -> jax.Array:

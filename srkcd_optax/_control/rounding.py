@@ -23,6 +23,7 @@ _WEIGHTS = (1.0, -1.0, -3.0)  # of the gradients' changes from there
 _MARGIN = 3.0
 _SPACING = 4.0  # in resolutions
 _PERIOD = 7  # on average, one curvature measurement in so many comes with this one
+_CLOSER = 8.0
 _FINEST = 16  # spacing, in units of the parameters' last place
 _COARSEST = 2.0**-7  # spacing, relative to the parameters: that of bfloat16
 
@@ -44,7 +45,7 @@ def place(landscape: Landscape, resolution: jax.Array, left: jax.Array, seed: ja
 
     Too fine a spacing changes few roundings and misses part of the error. Too coarse a
     one takes the loss's own wiggles for error. So it starts fine, and follows the
-    resolution upwards from one measurement to the next.
+    resolution upwards from one measurement to the next. Every third one looks closer.
     """
     params = stop_gradient(landscape.origin.params)
     signs = directions.signs_like(seed, params)
@@ -57,6 +58,7 @@ def place(landscape: Landscape, resolution: jax.Array, left: jax.Array, seed: ja
 
     spacing = jax.tree.map(limited, wanted, params, signs, landscape.origin.epsilons)
     factor = jnp.asarray(_PLACES, resolution.dtype)[left - 1]
+    factor = jnp.where(_looks_closer(seed), factor / _CLOSER, factor)
     return landscape.metric.from_move(trees.scale(factor, spacing))
 
 
@@ -68,10 +70,22 @@ def accumulate(difference: Vector, change: Vector, left: jax.Array) -> Vector:
 
 
 def resolution(
-    before: jax.Array, landscape: Landscape, difference: Vector, curvature: jax.Array
+    before: jax.Array,
+    landscape: Landscape,
+    difference: Vector,
+    curvature: jax.Array,
+    seed: jax.Array,
 ) -> jax.Array:
     """The resolution that a finished third difference shows."""
     measured = trees.ratio(_MARGIN / 20**0.5 * gauges.length(difference), curvature, jnp.nan)
     measured = jnp.minimum(measured, _MARGIN * _COARSEST * gauges.length(landscape.relative(0)))
     # With few parameters, one measurement can come out low by chance.
-    return jnp.where(jnp.isfinite(measured), jnp.maximum(measured, before / 4), before)
+    found = jnp.maximum(measured, before / 4)
+    # From closer, a wiggle shrinks as the spacing's cube, and rounding error only as its root.
+    was_a_wiggle = measured < before / (4 * _CLOSER)
+    found = jnp.where(_looks_closer(seed), jnp.where(was_a_wiggle, measured, before), found)
+    return jnp.where(jnp.isfinite(measured), found, before)
+
+
+def _looks_closer(seed: jax.Array) -> jax.Array:
+    return seed % 3 == 2

@@ -97,7 +97,9 @@ def _digest_rounding(plan: Plan, search: Search, sample: Sample) -> Search:
     # No step is under way, so its increment's memory can hold the sum.
     change = trees.subtract(sample.gradient, landscape.gradient)
     difference = rounding.accumulate(search.step.increment, change, left)
-    found = rounding.resolution(estimate.resolution, landscape, difference, estimate.curvature)
+    found = rounding.resolution(
+        estimate.resolution, landscape, difference, estimate.curvature, plan.seed
+    )
     return _spend(
         search,
         Task.ROUNDING,

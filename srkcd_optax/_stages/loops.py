@@ -46,9 +46,11 @@ def repeat(
 def either(
     condition: jax.Array, yes: Callable[..., Any], no: Callable[..., Any], *given: Any
 ) -> Any:
+    """`no` must be cheap. Outside `jit` it always runs, so that the first call compiles it."""
     if is_traced(condition):
         return jax.lax.cond(condition, yes, no, *given)
-    return (yes if condition else no)(*given)
+    otherwise = no(*given)
+    return yes(*given) if condition else otherwise
 
 
 def when(condition: jax.Array, advance: Callable[[Carry], Carry], carry: Carry) -> Carry:

@@ -62,7 +62,15 @@ def magnitudes(tree: Tree) -> Tree:
 
 
 def scale(factor: Any, tree: Tree) -> Tree:
-    return jax.tree.map(lambda x: jnp.asarray(factor, x.dtype) * x, tree)
+    return jax.tree.map(lambda x: _cast(factor, x.dtype) * x, tree)
+
+
+def _cast(factor: Any, dtype: Any) -> jax.Array:
+    """A float64 factor stays finite for a float32 leaf, so that it leaves zeros zero."""
+    if getattr(factor, "dtype", None) == jnp.float64 and jnp.finfo(dtype).bits < 64:
+        most = float(jnp.finfo(dtype).max)
+        factor = jnp.clip(factor, -most, most)
+    return jnp.asarray(factor, dtype)
 
 
 def add_scaled(tree: Tree, factor: Any, other: Tree) -> Tree:

@@ -92,11 +92,13 @@ def test_a_rejected_step_is_retried_within_the_update(build):
 
 
 @both
-def test_stages_that_lead_back_to_their_start_are_no_resting_place(build):
+def test_a_minimum_in_a_narrow_dip(build):
+    """Stages can lead back to their start here, and the dip can pass for rounding error."""
+
     def loss(w):
         return jnp.sum(jnp.sqrt(1e-4 + (w - 1) ** 2))
 
-    run = jax.jit(lambda w: train(build(1.0), loss, w, 400)[0])
+    run = jax.jit(lambda w: train(build(1.0), loss, w, 700)[0])
     for start in np.random.default_rng(0).uniform(-30, 30, (30, 2)):
         assert_close(run(jnp.array(start)), np.ones(2), 1e-4)
 
