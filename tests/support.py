@@ -1,5 +1,7 @@
 """A training loop and small problems that the library's tests share."""
 
+import functools
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -7,6 +9,9 @@ import numpy as np
 import optax
 
 CURVATURES = np.array([0.1, 1.0, 4.0], np.float32)
+
+# For long runs. The suite's default compiles faster, and runs ten times slower.
+optimised_jit = functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 2})
 
 
 def bowl(w):

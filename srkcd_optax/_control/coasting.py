@@ -95,10 +95,8 @@ def propose(origin: Origin, state: Any, switches: Switches) -> tuple[Coast, Any]
 
     trusted = jnp.minimum(jnp.where(overshot, state.stiffness / _RETREAT, state.stiffness), 1)
     stiffness = trusted * jax.lax.rsqrt(batch_noise.age(before.noisy_steps, level.dtype)) / gain
-    step_size, averages = (
-        stiffness * per_curvature,
-        pushes & follows & ~overshot & switches.momentum,
-    )
+    step_size = stiffness * per_curvature
+    averages = pushes & follows & ~overshot & switches.momentum
     weights = momentum.weights(before.noisy_steps.astype(level.dtype), averages, was_noisy)
     step = trees.scale(-step_size, origin.incoming)
     if switches.precondition:

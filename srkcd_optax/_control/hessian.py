@@ -46,13 +46,15 @@ def by_differences(objective: Objective) -> Product:
     """Central differences along a unit vector, over the longest span that is straight."""
     middle, _ = objective.evaluate(objective.start)
     epsilon = max(float(jnp.finfo(dtype).eps) for dtype in objective.leaves.dtypes)
+    ways = jnp.array([1, -1], objective.dtype)
+
+    def change(span: jax.Array, direction: Vector) -> Vector:
+        return trees.subtract(objective.gradient(trees.scale(span, direction)), middle)
 
     def product(direction: Vector) -> Vector:
         def shorten(best: _Difference) -> _Difference:
-            ahead, behind = (
-                trees.subtract(objective.gradient(trees.scale(way * best.span, direction)), middle)
-                for way in (1, -1)
-            )
+            both = jax.lax.map(lambda span: change(span, direction), best.span * ways)
+            ahead, behind = ([leaf[i] for leaf in both] for i in (0, 1))
             first, second = trees.subtract(ahead, behind), trees.add(ahead, behind)
             bend = trees.ratio(gauges.norm(second), gauges.norm(first), jnp.inf)
             better = (bend < best.bend) | ~jnp.isfinite(gauges.norm(best.product))

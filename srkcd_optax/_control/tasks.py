@@ -53,9 +53,8 @@ def _spend(search: Search, task: Task, **changes: Any) -> Search:
 
 def _propose_way_back(plan: Plan, search: Search) -> Proposal:
     multiple = jnp.asarray(WAY_BACK[::-1], search.share.dtype)[search.agenda[Task.STEP_BACK] - 1]
-    return _proposal(
-        search, trees.scale(-multiple, plan.landscape.metric.from_move(plan.last_move))
-    )
+    last_move = plan.landscape.metric.from_move(plan.last_move)
+    return _proposal(search, trees.scale(-multiple, last_move))
 
 
 def _digest_way_back(plan: Plan, search: Search, sample: Sample) -> Search:
@@ -155,9 +154,8 @@ def _retry(search: Search, verdict: checked_step.Verdict) -> Search:
     }
     # The first j of s stages cover about (j/s)² of a step, whatever its length. If half
     # the length did not help, only less than that part will.
-    covered = (
-        step.taken.astype(search.share.dtype) / step.size.stages.astype(search.share.dtype)
-    ) ** 2
+    dtype = search.share.dtype
+    covered = (step.taken.astype(dtype) / step.size.stages.astype(dtype)) ** 2
     factor = jnp.where(failures == 1, 0.5, covered * jnp.where(failures == 2, 0.5, 0.25))
     return search._replace(
         agenda=jnp.where(failures < MAX_ATTEMPTS, agenda(following), 0),

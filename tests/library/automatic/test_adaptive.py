@@ -8,14 +8,14 @@ import srkcd_optax as so
 from experiments import convex
 from experiments.common.data import batch_indices
 from tests import references
-from tests.support import CURVATURES, assert_close, bowl, history, quadratic, train
+from tests.support import CURVATURES, assert_close, bowl, history, optimised_jit, quadratic, train
 
 
 def test_every_learning_rate_converges_on_the_papers_problem_with_few_stages():
     data = convex.make_data(1000, 50, seed=0).astype(np.float32)
     top = convex.curvatures(data).max()
 
-    @jax.jit
+    @optimised_jit
     def run(rate, batches):
         return history(so.srkcd_adaptive(rate), convex.loss, jnp.ones(50), batch=batches)
 

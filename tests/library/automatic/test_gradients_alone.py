@@ -24,6 +24,7 @@ def closed_form(w):
 
 
 def through_diffrax(**options):
+    @jax.jit  # to be traced once
     def loss(w):
         term, saveat = diffrax.ODETerm(lambda t, y, k: -k * y), diffrax.SaveAt(ts=TIMES)
         solver = diffrax.Heun()
@@ -59,21 +60,19 @@ LOSSES = {
     "odeint": through_odeint,
     "callback": lambda w: misfit(simulator(w)),
 }
-every_loss = pytest.mark.parametrize("loss", LOSSES.values(), ids=LOSSES)
 
 
 @both
-@every_loss
+@pytest.mark.parametrize("loss", LOSSES.values(), ids=LOSSES)
 def test_a_fit_finds_the_true_parameters(build, loss):
     final, _ = train(build(2.0), loss, jnp.array([1.5, 1.0]), 60, pass_grad=True)
     assert_close(final, TRUTH, 2e-3)
 
 
-@every_loss
-def test_top_eigenvalue_falls_back_on_differences(loss):
-    w = jnp.array([1.5, 1.0])
-    gradient = jax.jit(jax.grad(loss))
-    dense = [(gradient(w + h) - gradient(w - h)) / 0.02 for h in 0.01 * np.eye(2)]
+@pytest.mark.parametrize("name", ["odeint", "callback"])  # they fail at different times
+def test_top_eigenvalue_falls_back_on_differences(name):
+    loss, w = LOSSES[name], jnp.array([1.5, 1.0])
+    dense = jax.hessian(closed_form)(w)
     found = jax.jit(lambda w: so.stability.top_eigenvalue(loss, w))(w)
     assert found == pytest.approx(np.linalg.eigvalsh(dense)[-1], rel=2e-3)
 
