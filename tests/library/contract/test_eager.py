@@ -98,3 +98,25 @@ def test_explicitly_sharded_parameters(kind, in_context):
         assert leaf.ndim == 0 or leaf.sharding.is_equivalent_to(w.sharding, 1)
     assert w.sharding.spec == P("x")
     assert_close(w, kind.expected(loss, start, 1), 1e-4)
+
+
+@every_kind
+def test_the_type_of_a_sharded_state_never_changes(kind):
+    mesh = jax.make_mesh((8,), ("x",), axis_types=(AxisType.Explicit,))
+    tx = kind.build()
+
+    def update(w, state):
+        return tx.update(w, state, w, value_fn=lambda w: jnp.sum(w**2) / 2)[1]
+
+    with jax.set_mesh(mesh):
+        w = jnp.ones((2, 8, 4), jnp.bfloat16, out_sharding=P(None, "x"))
+        state = tx.init(w)
+        others = jax.jit(tx.init)(w), update(w, state), jax.jit(update)(w, state)
+        for other in others:
+            assert jax.tree.map(jax.typeof, other) == jax.tree.map(jax.typeof, state)
+
+
+@every_kind
+def test_init_takes_abstract_parameters(kind):
+    tx, like = kind.build(), jax.ShapeDtypeStruct((2, 4, 8), jnp.float32)
+    assert_close(tx.init(like), tx.init(jnp.zeros_like(like)), 0)
