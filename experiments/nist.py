@@ -36,7 +36,7 @@ def solve(fit: files.Fit, tx: Any, updates: int) -> list[Record]:
         move, state = tx.update(grads, state, params, value=value, grad=grads, value_fn=fit.loss)
         # L-BFGS need not take the gradient above: its line search has left it in the state.
         searched = optax.tree.get(state, "num_linesearch_steps", 0)
-        spent = optax.tree.get(state, "gradient_evaluations", spent + searched)
+        spent = jnp.int32(optax.tree.get(state, "gradient_evaluations", spent + searched))
         return (optax.apply_updates(params, move), state, spent), None
 
     @jax.jit
