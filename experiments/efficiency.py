@@ -29,7 +29,7 @@ SELF_CONTAINED: dict[str, Callable[[], Problem]] = {
     "softmax-batches": functools.partial(convex_problems.softmax_digits, batch_size=16),
 }
 ON_MNIST = {"mnist-mlp": network_problems.mnist_mlp, "mnist-cnn": network_problems.mnist_cnn}
-# These had no part in choosing the defaults of `srkcd_tuning_free`.
+# The defaults of `srkcd_tuning_free` are not tuned on these.
 HELD_OUT = ("softmax-wine", "burgers-pinn", "mnist-cnn")
 AUTOMATIC = ("srkcd_adaptive", "srkcd_tuning_free")
 
