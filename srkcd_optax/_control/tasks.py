@@ -51,6 +51,11 @@ def _spend(search: Search, task: Task, **changes: Any) -> Search:
     return search._replace(agenda=search.agenda - agenda({task: 1}), **changes)
 
 
+def _if_inside(sample: Sample, measured: Any) -> Any:
+    """Voids a measurement from outside the loss's domain, where a gradient can be anything."""
+    return jax.tree.map(lambda x: jnp.where(jnp.isfinite(sample.loss), x, jnp.nan), measured)
+
+
 def _propose_way_back(plan: Plan, search: Search) -> Proposal:
     multiple = jnp.asarray(WAY_BACK[::-1], search.share.dtype)[search.agenda[Task.STEP_BACK] - 1]
     last_move = plan.landscape.metric.from_move(plan.last_move)
@@ -81,7 +86,8 @@ def _propose_probe(plan: Plan, search: Search) -> Proposal:
 
 def _digest_probe(plan: Plan, search: Search, sample: Sample) -> Search:
     change = trees.subtract(sample.gradient, plan.landscape.gradient)
-    estimate = curvature.iterate(search.estimate, plan.landscape, change, search.span, plan.fall)
+    span = _if_inside(sample, search.span)
+    estimate = curvature.iterate(search.estimate, plan.landscape, change, span, plan.fall)
     return _spend(search, Task.CURVATURE, estimate=estimate)
 
 
@@ -95,7 +101,7 @@ def _digest_rounding(plan: Plan, search: Search, sample: Sample) -> Search:
     landscape, estimate, left = plan.landscape, search.estimate, search.agenda[Task.ROUNDING]
     # No step is under way, so its increment's memory can hold the sum.
     change = trees.subtract(sample.gradient, landscape.gradient)
-    difference = rounding.accumulate(search.step.increment, change, left)
+    difference = _if_inside(sample, rounding.accumulate(search.step.increment, change, left))
     found = rounding.resolution(
         estimate.resolution, landscape, difference, estimate.curvature, plan.seed
     )
@@ -114,7 +120,8 @@ def _propose_response(plan: Plan, search: Search) -> Proposal:
 
 def _digest_response(plan: Plan, search: Search, sample: Sample) -> Search:
     change = jax.lax.stop_gradient(trees.subtract(sample.gradient, plan.landscape.gradient))
-    return _spend(search, Task.RESPONSE, response=metrics.Response(change, search.span))
+    response = metrics.Response(change, _if_inside(sample, search.span))
+    return _spend(search, Task.RESPONSE, response=response)
 
 
 def _propose_stage(plan: Plan, search: Search) -> Proposal:
@@ -139,6 +146,7 @@ def _digest_stage(plan: Plan, search: Search, sample: Sample) -> Search:
     accepted = verdict.ok & (step.taken == step.size.stages)
     following = {Task.STAGE: ~accepted, Task.EXTEND: accepted & (plan.momentum is not None)}
     search = search._replace(agenda=agenda(following), step=step, accepted=accepted)
+    verdict = verdict._replace(met=_if_inside(sample, verdict.met))
     return loops.when(~verdict.ok, lambda search: _retry(search, verdict), search)
 
 

@@ -124,7 +124,7 @@ def test_optimistix_stops_at_the_maximum_of_a_likelihood(build):
     ids=["never had a loss", "against a wall"],
 )
 def test_the_state_shows_when_it_cannot_move(build, loss, start):
-    points, states = history(build(1.0), loss, jnp.array([start]), 30)
+    points, states = history(build(1.0), loss, jnp.array([start]), 300)
     np.testing.assert_array_equal(points, start)
     np.testing.assert_array_equal(states.step_size, 0)
     assert states.rejections[0] == 1 and states.rejections[-1] > 3
