@@ -150,7 +150,7 @@ def _batches(options: Options) -> Iterator[Record]:
     problems = {
         "softmax": convex_problems.softmax_digits(batch_size=16),
         "MLP": network_problems.mnist_mlp(digits),
-        "CNN": network_problems.mnist_cnn(digits),
+        "CNN": network_problems.mnist_cnn(digits, options.scaled(32), options.scaled(128)),
     }
     for name, whole in problems.items():
         problem = dataclasses.replace(whole, budget=options.scaled(whole.budget), score=lambda _: 0)

@@ -88,9 +88,9 @@ def mnist_mlp(digits: Digits) -> Problem:
     return Problem(init, loss, digits.train, 2000, 128, lambda p: float(compiled(p, sample)))
 
 
-def mnist_cnn(digits: Digits) -> Problem:
+def mnist_cnn(digits: Digits, filters: int = 32, hidden: int = 128) -> Problem:
     """The paper's network, on batches of 32."""
-    model, sample = CNN(), digits.train.take(slice(_SCORED_IMAGES))
+    model, sample = CNN(filters, hidden), digits.train.take(slice(_SCORED_IMAGES))
     return Problem(
         init=lambda seed: init_cnn(model, seed),
         loss=lambda params, batch: cross_entropy(model.apply(params, batch.images), batch.labels),

@@ -5,7 +5,7 @@ import srkcd_optax as so
 from experiments.common import training
 from experiments.common.data import batch_indices
 from experiments.models import CNN, cross_entropy, init_cnn
-from tests.support import assert_close, train
+from tests.support import assert_close, optimised_jit, train
 
 SMALL = CNN(filters=4, hidden=16)
 
@@ -34,7 +34,7 @@ def test_no_learning_rate_kills_the_cnn_under_srkcd_adaptive(digits):
     def loss(params, batch):
         return cross_entropy(SMALL.apply(params, batch.images), batch.labels)
 
-    @jax.jit
+    @optimised_jit
     def run(rate, batches):
         return train(so.srkcd_adaptive(rate), loss, init_cnn(SMALL, 0), batch=batches)[0]
 

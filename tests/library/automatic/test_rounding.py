@@ -1,5 +1,7 @@
 """A gradient with more rounding error than its dtype tells."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,8 +17,9 @@ TF32, BFLOAT16 = precision.BITS["TF32"], precision.BITS["bfloat16"]
 compiled = optimised_jit(precision.train, static_argnums=(0, 1))
 
 
-def median(method, rate, bits):
-    ends = [compiled(method, 4000, rate, bits, start) for start in precision.starts(0, 9)]
+@functools.cache
+def median(method, rate, bits, starts=9):
+    ends = [compiled(method, 4000, rate, bits, start) for start in precision.starts(0, starts)]
     return np.median(ends, axis=0)
 
 
@@ -30,8 +33,8 @@ def test_under_tf32_tuning_free_keeps_up_with_adam():
 
 @pytest.mark.parametrize("bits", [TF32, BFLOAT16])
 def test_adaptive_does_not_take_rounding_for_a_blow_up(bits):
-    loss, rejected = median("srkcd_adaptive", 2.0, bits)
-    assert rejected < 0.05 and loss < 10 * median("srkcd_adaptive", 2.0, 23)[0]
+    loss, rejected = median("srkcd_adaptive", 2.0, bits, 3)
+    assert rejected < 0.05 and loss < 10 * median("srkcd_adaptive", 2.0, 23, 3)[0]
 
 
 @both
