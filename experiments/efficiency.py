@@ -14,9 +14,9 @@ from experiments.common.data import DataOptions
 from experiments.common.errors import require
 from experiments.common.results import Record
 from experiments.common.sweep import Sweep
-from experiments.study import convex_problems, methods, network_problems, report, runs
+from experiments.study import contest, convex_problems, methods, network_problems, report, runs
 from experiments.study.problem import Problem, batch_at
-from experiments.study.tuning import Search, Setting, Trial
+from experiments.study.tuning import Search
 
 SELF_CONTAINED: dict[str, Callable[[], Problem]] = {
     "quadratic": convex_problems.quadratic,
@@ -73,7 +73,7 @@ def _kept(name: str, options: Options, settings: Record) -> Record:
 
 
 def _tune(name: str, problem: Problem, options: Options, settings: Record, kept: Record) -> Search:
-    full_batch = problem.batch_size is None
+    full_batch = problem.full_batch
     variants = [variant for variant in methods.variants(full_batch) if variant.method not in kept]
     if options.ablations and name not in HELD_OUT:
         variants += methods.ablations()
@@ -85,34 +85,15 @@ def _tune(name: str, problem: Problem, options: Options, settings: Record, kept:
     # Full-batch scores jump about more with the learning rate, and cost less.
     search = Search(variants, float(curvature), seeds, *((2, 4) if full_batch else (1, 2)))
     sweep = Sweep(options.out / "efficiency_runs" / name, SCRIPT.name, settings)
-    by_name = {variant.name: variant for variant in variants}
-
-    def work(variant: str, rate: float, seed: int) -> Record:
-        return {"score": runs.run(problem, by_name[variant], rate, seed, points=1)["score"][-1]}
-
-    def scores(trials: list[Trial]) -> list[float]:
-        jobs = [{"variant": s.variant.name, "rate": s.rate, "seed": seed} for s, seed in trials]
-        return results.floats([run["score"] for run in sweep.run(jobs, work)]).tolist()
-
     print(f"Tuning on {name}")
-    search.complete(scores)
+    contest.complete(search, problem, sweep)
     return search
 
 
 def _summarise(name: str, problem: Problem, search: Search, kept: Record, seed: int) -> Record:
-    def describe(setting: Setting) -> Record:
-        siblings = [v for v in search.variants if v.method == setting.variant.method]
-        return {
-            "variant": setting.variant.name,
-            "learning_rate": None if setting.exponent is None else setting.rate,
-            "scores": search.scores(setting),
-            "grids": {v.name: [(s.rate, x) for s, x in search.grid(v).items()] for v in siblings},
-        }
-
     def timed(found: Record) -> Record:
-        full_batch = problem.batch_size is None
-        variant = next(v for v in methods.variants(full_batch) if v.name == found["variant"])
-        rate, points = found["learning_rate"] or 0.0, 30 if full_batch else 10
+        variant, rate = contest.chosen(found, methods.variants(problem.full_batch))
+        points = 30 if problem.full_batch else 10
         return found | {"curve": runs.run(problem, variant, rate, seed, points)}
 
     print(f"Timing on {name}")
@@ -120,7 +101,8 @@ def _summarise(name: str, problem: Problem, search: Search, kept: Record, seed: 
     ablated = {
         m: {"scores": search.scores(s)} for m, s in winners.items() if m not in report.METHODS
     }
-    chosen = kept | {m: describe(s) for m, s in winners.items() if m in report.METHODS}
+    own = {m: contest.describe(search, s) for m, s in winners.items() if m in report.METHODS}
+    chosen = kept | own
     whole = {"defaults": {"scores": search.scores(winners[report.OURS])}}
     return {
         "held_out": name in HELD_OUT,

@@ -40,7 +40,7 @@ class Variant:
         return f"{self.method} {self.detail}".strip()
 
 
-def _own_count(before: Any, state: Any) -> Any:
+def own_count(before: Any, state: Any) -> Any:
     return optax.tree.get(state, "gradient_evaluations")
 
 
@@ -74,7 +74,7 @@ def _nesterov(momentum: float) -> list[Variant]:
 
 
 def _tuning_free(method: str = "srkcd_tuning_free", **options: Any) -> Variant:
-    return Variant(method, "", lambda *_: so.srkcd_tuning_free(**options), spent=_own_count)
+    return Variant(method, "", lambda *_: so.srkcd_tuning_free(**options), spent=own_count)
 
 
 def ablations() -> list[Variant]:
@@ -108,7 +108,7 @@ def variants(full_batch: bool) -> list[Variant]:
             "",
             lambda rate, _: so.srkcd_adaptive(rate),
             lambda curvature: (64 if full_batch else 2) / curvature,
-            _own_count,
+            own_count,
             survey=(-7, -3, 0, 3, 5, 7),
         ),
         _tuning_free(),

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import numpy as np
 
 from experiments.common.data import batch_indices
 
@@ -21,6 +20,8 @@ class Problem:
       budget: the gradient evaluations that each method may spend.
       batch_size: None for a full-batch problem.
       score: what is reported. The default is the loss on all of `data`.
+      draw: makes each step's batch from a random key, in place of `data`.
+      double: whether to run in float64.
     """
 
     init: Callable[[int], Any]
@@ -29,9 +30,22 @@ class Problem:
     budget: int
     batch_size: int | None = None
     score: Callable[[Any], float] | None = None
+    draw: Callable[[jax.Array], Any] | None = None
+    double: bool = False
 
-    def order(self, seed: int) -> np.ndarray | None:
-        """The rows of each step's batch, or None for a full-batch problem."""
+    @property
+    def full_batch(self) -> bool:
+        return self.batch_size is None and self.draw is None
+
+    def batch(self, data: Any, order: Any, step: Any) -> Any:
+        if self.draw is None:
+            return batch_at(data, order, step)
+        return self.draw(jax.random.fold_in(order, step))
+
+    def order(self, seed: int) -> Any:
+        """The rows of each step's batch, a key to draw them with, or None for a full batch."""
+        if self.draw is not None:
+            return jax.random.fold_in(jax.random.key(seed), 1)
         if self.batch_size is None:
             return None
         rows = len(jax.tree.leaves(self.data)[0])

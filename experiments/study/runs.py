@@ -12,7 +12,7 @@ import optax
 
 from experiments.common.results import Record
 from experiments.study.methods import Variant
-from experiments.study.problem import Problem, batch_at
+from experiments.study.problem import Problem
 
 
 class _Progress(NamedTuple):
@@ -34,7 +34,7 @@ def _advance(
 
     def step(progress: _Progress) -> _Progress:
         params, state = progress.params, progress.state
-        loss = functools.partial(problem.loss, batch=batch_at(data, order, progress.step))
+        loss = functools.partial(problem.loss, batch=problem.batch(data, order, progress.step))
         if variant.reuses_gradient:
             value, grads = optax.value_and_grad_from_state(loss)(params, state=state)
         else:
@@ -59,6 +59,20 @@ def run(problem: Problem, variant: Variant, rate: float, seed: int, points: int)
     The seconds leave out compiling and scoring. A run stops at a score that is not
     finite.
     """
+    return train(problem, variant, rate, seed, points)[0]
+
+
+def train(
+    problem: Problem, variant: Variant, rate: float, seed: int, points: int
+) -> tuple[Record, Any]:
+    """As `run`, with the last parameters too."""
+    with jax.enable_x64(problem.double):
+        return _train(problem, variant, rate, seed, points)
+
+
+def _train(
+    problem: Problem, variant: Variant, rate: float, seed: int, points: int
+) -> tuple[Record, Any]:
     params = problem.init(seed)
     state = _optimizer(problem, variant, rate).init(params)
     zero = np.zeros((), np.int32)
@@ -85,4 +99,4 @@ def run(problem: Problem, variant: Variant, rate: float, seed: int, points: int)
         curve["score"].append(float(f"{value:.5g}"))
         if not math.isfinite(value):
             break
-    return curve
+    return curve, jax.device_get(progress.params)

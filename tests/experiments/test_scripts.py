@@ -128,6 +128,8 @@ def test_published_results_redraw_and_match_the_docs(path, tmp_path, capsys):
         ("cnn_stability", "--seeds 0"),
         ("efficiency", "--problems nonsense"),
         ("nist", "--data-dir nowhere"),
+        ("pinn", "--equations heat"),
+        ("pinn", "--suites small --equations wave"),
         ("precision", "--gradients 0"),
     ],
 )

@@ -1,0 +1,1 @@
+"""The parts of `experiments.pinn`: equations, their solutions, optimizers and reports."""

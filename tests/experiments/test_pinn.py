@@ -1,0 +1,87 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optimistix
+import pytest
+
+from experiments import pinn
+from experiments.pinns import optimizers, quasi_newton, report
+from experiments.pinns.suites import SUITES, Size
+from experiments.study import runs
+from experiments.study.problem import Problem
+
+
+@pytest.mark.parametrize("entrant", [optimizers.adam_then_lbfgs, optimizers.broyden])
+def test_the_quasi_newton_methods_converge_and_pay_for_every_gradient(entrant):
+    calls = []
+
+    @jax.custom_vjp
+    def counted(w):
+        return w
+
+    def count(w):
+        calls.append(1)
+        return w
+
+    # Unlike a debug callback, this goes when the gradient is unused.
+    counted.defvjp(lambda w: (w, None), lambda _, g: (jax.pure_callback(count, g, g),))
+
+    def loss(w, batch):
+        return jnp.sum(jnp.cosh(batch * (counted(w) - 1)))
+
+    start, scales = np.zeros(3, np.float32), np.array([0.5, 1, 2], np.float32)
+    problem = Problem(lambda seed: start, loss, scales, 40, score=lambda w: abs(w - 1).max())
+    variant = entrant()[len(entrant()) // 2]
+    curve = runs.run(problem, variant, 0.01, 0, points=40)
+    assert curve["score"][-1] < 1e-2 and curve["gradients"][-1] == 40
+    assert 40 <= len(calls) <= (60 if variant.reuses_gradient else 40)  # a search may overrun
+
+
+def test_broyden_takes_the_steps_that_optimistix_would():
+    def loss(w, batch):
+        return jnp.sum(jnp.cosh(batch * (w - 1)))
+
+    problem = Problem(lambda seed: jnp.zeros(3), loss, np.array([0.5, 1, 2]), 8, double=True)
+    found = runs.train(problem, optimizers.broyden()[0], 0.0, 0, points=1)[1]
+    with jax.enable_x64():
+        solver = quasi_newton.ssbroyden_optimistix.SSBroyden(0.0, 0.0)
+        options = {"max_steps": 8, "throw": False}
+        expected = optimistix.minimise(loss, solver, jnp.zeros(3), problem.data, **options).value
+    assert np.all((found > 0.1) & (abs(found - 1) > 1e-6))  # on its way, and not there yet
+    np.testing.assert_allclose(found, expected, rtol=1e-10)
+
+
+def test_resampled_points_differ_by_step_and_by_seed_and_fixed_ones_do_not():
+    def points(suite, seed, step):
+        _, problem = SUITES[suite].build("helmholtz", Size(4, 8, 10))
+        return problem.batch(problem.data, problem.order(seed), step).inside
+
+    drawn = [points("resampled", *at) for at in ((0, 0), (0, 1), (1, 0), (0, 0))]
+    assert len({x.tobytes() for x in drawn}) == 3
+    np.testing.assert_array_equal(points("fixed", 0, 0), points("fixed", 1, 5))
+    assert points("small", 0, 0).dtype == np.float64
+
+
+def test_a_picture_keeps_the_worst_error_of_each_block():
+    misfit = np.full((256, 101, 2), 1e-3)
+    misfit[255, 100, 1], misfit[5, 0, 0] = -10.0, np.nan
+    found = report.picture(misfit)
+    assert (found[-1, -1], found[1, 0]) == (10, 160) and np.sum(found == -30) == found.size - 2
+
+
+def test_the_script_tunes_resumes_and_redraws(tmp_path, one_device, capsys):
+    flags = "--preset quick --equations reaction --methods Adam --seeds 1 --budget-scale 0.1 --out".split()  # noqa: SIM905
+    found = pinn.SCRIPT.main([*flags, str(tmp_path)])["results"]["suites"]["resampled"]
+    adam = found["reaction"]["methods"]["Adam"]
+    rates = [rate for rate, _ in adam["grids"][adam["variant"]]]
+    assert min(rates) < adam["learning_rate"] < max(rates)
+    assert adam["curve"]["gradients"][-1] == 150 and adam["curve"]["score"][-1] == adam["scores"][0]
+    assert {p.name for p in tmp_path.glob("*.png")} == {
+        "pinn_resampled.png",
+        "pinn_resampled_errors.png",
+    }
+    with pytest.raises(SystemExit, match="budget was 150, now 300"):
+        pinn.SCRIPT.main([*flags, str(tmp_path), "--budget-scale", "0.2"])
+    capsys.readouterr()
+    pinn.SCRIPT.main(["--redraw", str(tmp_path / "pinn.json"), "--out", str(tmp_path)])
+    assert f"{adam['scores'][0]:.1e}" in capsys.readouterr().out
