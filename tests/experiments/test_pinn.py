@@ -70,7 +70,8 @@ def test_a_picture_keeps_the_worst_error_of_each_block():
 
 
 def test_the_script_tunes_resumes_and_redraws(tmp_path, one_device, capsys):
-    flags = "--preset quick --equations reaction --methods Adam --seeds 1 --budget-scale 0.1 --out".split()  # noqa: SIM905
+    words = "--preset quick --equations reaction --methods Adam --seeds 1 --budget-scale 0.1 --out"
+    flags = words.split()
     found = pinn.SCRIPT.main([*flags, str(tmp_path)])["results"]["suites"]["resampled"]
     adam = found["reaction"]["methods"]["Adam"]
     rates = [rate for rate, _ in adam["grids"][adam["variant"]]]
