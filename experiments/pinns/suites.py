@@ -59,11 +59,11 @@ class Suite:
         return network, problem
 
 
-_SMALL, _LARGE = Size(32, 256, 10_000), Size(50, 512, 20_000)
+_SHORT, _LONG = Size(32, 256, 10_000), Size(32, 256, 20_000)
 
 SUITES = {
     "resampled": Suite(
-        {name: _LARGE if name in ("convection", "wave") else _SMALL for name in EQUATIONS},
+        {name: _LONG if name in ("convection", "wave") else _SHORT for name in EQUATIONS},
         (optimizers.adam, optimizers.muon, optimizers.soaps, optimizers.ours),
     ),
     "fixed": Suite(
