@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 from srkcd_optax import stability, tableaus, theory
 from srkcd_optax._adaptive import AdaptiveState, srkcd_adaptive
+from srkcd_optax._kronecker import KroneckerState, srkcd_kronecker
 from srkcd_optax._runge_kutta import RungeKuttaState, runge_kutta
 from srkcd_optax._srkcd import SRKCDState, srkcd
 from srkcd_optax._stagewise import StagewiseState, repeat_batches, srkcd_stagewise
@@ -13,6 +14,7 @@ from srkcd_optax._tuning_free import TuningFreeState, srkcd_tuning_free
 
 __all__ = [
     "AdaptiveState",
+    "KroneckerState",
     "RungeKuttaState",
     "SRKCDState",
     "StagewiseState",
@@ -21,6 +23,7 @@ __all__ = [
     "runge_kutta",
     "srkcd",
     "srkcd_adaptive",
+    "srkcd_kronecker",
     "srkcd_stagewise",
     "srkcd_tuning_free",
     "stability",

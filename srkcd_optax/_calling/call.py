@@ -50,9 +50,9 @@ class Call:
 
     def __init__(self, objective: Objective, state: Any, vector_fields: tuple[str, ...]) -> None:
         self._objective, self._leaves = objective, objective.leaves
-        self._bundles = Bundles(objective.start, self._leaves.dtypes)
+        self.bundles = Bundles.of(objective.start, self._leaves.dtypes)
         self._stored = {name: getattr(state, name) for name in vector_fields}
-        join, (gradient, loss) = self._bundles.join, objective.at_start
+        join, (gradient, loss) = self.bundles.join, objective.at_start
         self.state = state._replace(
             **{
                 name: join(self._leaves.vector(tree, "The optimizer's state"))
@@ -66,7 +66,7 @@ class Call:
             gradient=None if unchanged else join(gradient),
             loss=loss,
             cost=objective.start_cost,
-            epsilons=[float(jnp.finfo(dtype).eps) for dtype in self._bundles.dtypes],
+            epsilons=[float(jnp.finfo(dtype).eps) for dtype in self.bundles.dtypes],
         )
 
     def sampler(self, chained: jax.Array) -> Sampler:
@@ -74,16 +74,16 @@ class Call:
         correct = self._objective.chain_rule()
 
         def sample(point: Vector) -> tuple[Vector, jax.Array]:
-            gradient, loss = self._objective.evaluate(self._bundles.split(point))
+            gradient, loss = self._objective.evaluate(self.bundles.split(point))
             if self.origin.gradient is not None:
                 gradient = trees.select(chained, correct(gradient), gradient)
-            return self._bundles.join(gradient), loss
+            return self.bundles.join(gradient), loss
 
         return sample
 
     def result(self, move: Vector, state: Any) -> tuple[Tree, Any]:
         """What `update` returns."""
-        split = self._bundles.split
+        split = self.bundles.split
         stored = {
             name: self._leaves.as_state(split(getattr(state, name)), tree)
             for name, tree in self._stored.items()

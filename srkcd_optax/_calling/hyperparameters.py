@@ -58,6 +58,36 @@ def check_positive(name: str, value: Any) -> None:
         raise ValueError(f"{name} must be finite and above 0, but is {number}.")
 
 
+def check_fraction(name: str, value: Any, below_one: bool = False) -> None:
+    number = _known_number(name, value)
+    if number is not None and not (0 <= number < 1 or (number == 1 and not below_one)):
+        top = "below 1" if below_one else "at most 1"
+        raise ValueError(f"{name} must be at least 0 and {top}, but is {number}.")
+
+
+def check_horizon(total_steps: Any) -> None:
+    number = _known_number("total_steps", total_steps)
+    if number is not None and not 1 <= number < np.inf:
+        raise ValueError(
+            f"total_steps must be finite and at least 1, but is {number}. It is the number of "
+            "updates that the run will make; this optimizer takes no learning rate."
+        )
+
+
+def check_sizes(**sizes: Any) -> None:
+    """Each sets the shape of the state, or is None."""
+    for name, value in sizes.items():
+        if value is None:
+            continue
+        if isinstance(value, bool) or not isinstance(value, int | np.integer):
+            raise TypeError(
+                f"{name} sets the shape of the state, so it must be a Python int or None, but is "
+                f"{value!r}. Under optax.inject_hyperparams, name it in static_args."
+            )
+        if value < 0:
+            raise ValueError(f"{name} must be at least 0, but is {value}.")
+
+
 def check_count(name: str, value: Any) -> None:
     number = _known_number(name, value)
     if number is not None and not (number >= 1 and number.is_integer()):
@@ -105,7 +135,7 @@ def non_negative_at(name: str, value: ScalarOrSchedule, count: Any, dtype: Any) 
     if callable(value):
         value = value(count)
         check_non_negative(name, value)
-    number = jnp.real(jnp.asarray(value)).astype(dtype)
+    number = jnp.real(jnp.asarray(float(value) if type(value) is int else value)).astype(dtype)
     return jnp.where((number >= 0) & (number < jnp.inf), number, jnp.nan)
 
 

@@ -1,15 +1,24 @@
 """Separates the leaves that an optimizer moves from those that it leaves alone."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
 from srkcd_optax._stages import trees
 from srkcd_optax._stages.trees import Tree
 
 Vector = list[jax.Array]
+
+
+class Leaf(NamedTuple):
+    """Where a parameter is in its tree, its shape, and its working dtype."""
+
+    path: tuple[Any, ...]
+    shape: tuple[int, ...]
+    dtype: Any
 
 
 def _is_hole(node: Any) -> bool:
@@ -37,7 +46,7 @@ class Leaves:
     def __init__(self, params: Tree, updates: Tree) -> None:
         self._structure: Any
         with_paths, self._structure = jax.tree.flatten_with_path(updates, is_leaf=_is_hole)
-        self._paths = [jax.tree_util.keystr(path) for path, _ in with_paths]
+        self._paths = [path for path, _ in with_paths]
         self._updates = [update for _, update in with_paths]
         try:
             self._params = self._structure.flatten_up_to(params)
@@ -66,7 +75,7 @@ class Leaves:
             raise ValueError(_mismatch(name, tree, self._structure)) from error
         for i in self._moving:
             leaf, param = leaves[i], self._params[i]
-            where = f" at {self._paths[i]}" if self._paths[i] else ""
+            where = f" at {jax.tree_util.keystr(self._paths[i])}" if self._paths[i] else ""
             if jnp.shape(leaf) != jnp.shape(param):
                 raise ValueError(
                     f"{name} has shape {jnp.shape(leaf)}{where}, but the parameter has "
@@ -100,6 +109,12 @@ class Leaves:
     def dtypes(self) -> list[Any]:
         """The moving parameters' own dtypes."""
         return [jnp.result_type(self._params[i]) for i in self._moving]
+
+    @property
+    def described(self) -> list[Leaf]:
+        """The moving parameters."""
+        moving = ((self._paths[i], self._params[i]) for i in self._moving)
+        return [Leaf(path, np.shape(x), trees.working_dtype(x)) for path, x in moving]
 
     def _narrow(self, vector: Vector) -> Vector:
         return [_cast(leaf, dtype) for leaf, dtype in zip(vector, self.dtypes, strict=True)]

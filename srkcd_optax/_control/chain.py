@@ -65,3 +65,16 @@ def gain(origin: Origin, factor: jax.Array, length: jax.Array) -> tuple[Any, Any
     own_length = gauges.length(own)
     follows = gauges.dot(incoming, own) >= _MIN_COSINE * length * own_length
     return follows, jnp.where(follows, jnp.maximum(trees.ratio(length, own_length), 1), 1)
+
+
+def decay_limit_along(origin: Origin, direction: Vector, steepness: jax.Array) -> jax.Array:
+    """The multiple of a step's `direction` at which the chain's weight decay alone cancels it.
+
+    `steepness` is the incoming update's length.
+    """
+    assert origin.gradient is not None
+    outwards, norm = gauges.unit(origin.params)
+    incoming, own = (trees.scale(1 / steepness, g) for g in (origin.incoming, origin.gradient))
+    decay = trees.ratio(gauges.dot(trees.subtract(incoming, own), outwards), norm)
+    bend = decay * gauges.dot(direction, direction)
+    return trees.ratio(gauges.dot(incoming, direction), bend, jnp.inf)

@@ -35,6 +35,7 @@ class Limits(NamedTuple):
       stages: the most stages, as a float.
       damping: the stages' damping.
       distortion: the worst departure from a quadratic, or None for no such check.
+      one_stage: the most stiffness for a single stage, if that is less than its stability allows.
     """
 
     step_size: jax.Array
@@ -42,6 +43,7 @@ class Limits(NamedTuple):
     stages: jax.Array
     damping: jax.Array
     distortion: float | None = None
+    one_stage: float | None = None
 
 
 class Size(NamedTuple):
@@ -100,6 +102,9 @@ def size(limits: Limits, share: jax.Array, curvature: jax.Array) -> Size:
     step_size = share * jnp.where(longest < jnp.inf, longest, 0)  # no gradient, no curvature
     stiffness = SAFETY * step_size * curvature
     stages = coefficients.fewest_stages(stiffness, limits.damping, limits.stages)
+    if limits.one_stage is not None:
+        too_few = (step_size * curvature > limits.one_stage) & (limits.stages > 1)
+        stages = jnp.where(too_few, jnp.maximum(stages, 2), stages)
     bearable = trees.ratio(coefficients.stability_limit(stages, limits.damping), step_size, jnp.inf)
     return Size(step_size, stages.astype(jnp.int32), bearable)
 

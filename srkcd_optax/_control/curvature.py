@@ -58,6 +58,13 @@ def is_due(tracker: Tracker, count: jax.Array) -> jax.Array:
     return (count < EARLY_STEPS) | (tracker.unmeasured >= INTERVAL)
 
 
+def forget(tracker: Tracker, now: jax.Array) -> Tracker:
+    return tracker._replace(
+        curvature=jnp.where(now, 0, tracker.curvature),
+        unmeasured=jnp.where(now, _OVERDUE, tracker.unmeasured),
+    )
+
+
 def is_bare(probe_length: jax.Array) -> jax.Array:
     """Whether a stored probe is a direction and no more, as older checkpoints have it."""
     return jnp.abs(probe_length - 1) < 1e-3
@@ -91,7 +98,9 @@ def iterations(estimate: Estimate, due: jax.Array) -> jax.Array:
     return jnp.where(due, jnp.where(estimate.cold, jnp.int32(_COLD_ITERATIONS), 1), 0)
 
 
-def span(estimate: Estimate, landscape: Landscape) -> jax.Array:
+def span(
+    estimate: Estimate, landscape: Landscape, longest_move: jax.Array | None = None
+) -> jax.Array:
     """How far to go along the probe for a difference of gradients.
 
     As far as a plain gradient step goes, because that is the curvature which the step
@@ -103,7 +112,13 @@ def span(estimate: Estimate, landscape: Landscape) -> jax.Array:
     plain_step = trees.ratio(landscape.steepness, estimate.curvature)
     local = jnp.minimum(plain_step, _MAX_SHARE * jnp.maximum(size, 1))
     shortest = jnp.where((size > 0) | (local == 0), shortest, 0)
-    return jnp.maximum(jnp.maximum(local, shortest), _MIN_SIGNAL * estimate.resolution)
+    wanted = jnp.maximum(local, shortest)
+    if longest_move is not None:
+        moved = gauges.length(landscape.metric.to_move(estimate.probe))
+        wanted = jnp.where(
+            (longest_move > 0) & (wanted * moved > longest_move), longest_move / moved, wanted
+        )
+    return jnp.maximum(wanted, _MIN_SIGNAL * estimate.resolution)
 
 
 def iterate(

@@ -100,7 +100,7 @@ def _begin(plan: Plan) -> Search:
             Task.STAGE: 1,
         }
     )
-    return Search(
+    search = Search(
         agenda=jnp.where(plan.wanted & sane, first, 0),
         gradients=jnp.int32(0),
         estimate=plan.estimate,
@@ -118,6 +118,7 @@ def _begin(plan: Plan) -> Search:
         if plan.measures_response is None
         else metrics.Response(trees.zeros_like(landscape.gradient), zero),
     )
+    return tasks.skip_last_check(plan, search)
 
 
 @jax.jit
@@ -150,12 +151,12 @@ def _digest(
     if Task.SHORTEN in possible(plan):
         finished = was_open & search.accepted & ~_goes_on(search)
         search = loops.when(finished, functools.partial(tasks.look_for_overshoot, plan), search)
-    return search._replace(gradients=search.gradients + 1)
+    return tasks.skip_last_check(plan, search._replace(gradients=search.gradients + 1))
 
 
 @jax.jit
 def _conclude(plan: Plan, search: Search) -> Outcome:
-    landscape, step = plan.landscape, search.step
+    landscape, step = plan.landscape, tasks.whole_step(plan, search)
     params, move = landscape.origin.params, landscape.metric.to_move(step.displacement)
     # A retry can get so short that it passes every check by changing nothing.
     moved = trees.largest(trees.subtract(trees.add(params, move), params)) > 0

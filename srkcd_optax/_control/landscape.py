@@ -30,6 +30,9 @@ class Metric(Protocol):
     def from_gradient(self, gradient: Vector) -> Vector:
         """Sᵀ gradient."""
 
+    def jitter(self, size: jax.Array, signs: Vector, params: Vector) -> Vector:
+        """A move of every parameter, of about `size` along each stiff direction of x."""
+
 
 class Landscape(NamedTuple):
     """The loss divided by `unit`, as a function of x.

@@ -40,6 +40,9 @@ class Euclidean(NamedTuple):
     def from_gradient(self, gradient: Vector) -> Vector:
         return gradient
 
+    def jitter(self, size: jax.Array, signs: Vector, params: Vector) -> Vector:
+        return trees.scale(size, signs)
+
 
 class Diagonal(NamedTuple):
     scales: Vector
@@ -48,10 +51,13 @@ class Diagonal(NamedTuple):
         return trees.multiply(x, self.scales)
 
     def from_move(self, move: Vector) -> Vector:
-        return jax.tree.map(jnp.divide, move, self.scales)
+        return trees.divide(move, self.scales)
 
     def from_gradient(self, gradient: Vector) -> Vector:
         return trees.multiply(gradient, self.scales)
+
+    def jitter(self, size: jax.Array, signs: Vector, params: Vector) -> Vector:
+        return self.to_move(trees.scale(size, signs))
 
 
 class Statistics(NamedTuple):
@@ -69,7 +75,7 @@ def start(params: Any) -> Statistics:
     return Statistics(trees.working_zeros(params))
 
 
-def _entrywise(function: Any, *vectors: Vector) -> Vector:
+def entrywise(function: Any, *vectors: Vector) -> Vector:
     """Maps over the absolute values, and returns the first vector's dtypes."""
 
     def apply(*leaves: jax.Array) -> jax.Array:
@@ -90,18 +96,18 @@ def normalised(statistics: Statistics) -> tuple[Statistics, jax.Array]:
     mean = _mean(statistics.mean_square)
     sound, known = jnp.abs(mean - 1) < 0.1, (mean > 0) & (mean < jnp.inf)
     scaled = trees.scale(trees.ratio(1, mean), statistics.mean_square)
-    redone = _entrywise(lambda m: jnp.where(known, m + _FLOOR, 1), scaled)
+    redone = entrywise(lambda m: jnp.where(known, m + _FLOOR, 1), scaled)
     factor = jnp.where(sound, 1, jnp.where(known, jnp.sqrt(stop_gradient(mean)), 0))
     return Statistics(trees.select(sound, statistics.mean_square, redone)), factor
 
 
 def diagonal(statistics: Statistics) -> Diagonal:
-    return Diagonal(_entrywise(lambda m: jnp.sqrt(jax.lax.rsqrt(m)), statistics.mean_square))
+    return Diagonal(entrywise(lambda m: jnp.sqrt(jax.lax.rsqrt(m)), statistics.mean_square))
 
 
 def precondition(statistics: Statistics, gradient: Vector) -> Vector:
     """S Sᵀ gradient, without the second root that `diagonal` takes."""
-    return trees.multiply(gradient, _entrywise(jax.lax.rsqrt, statistics.mean_square))
+    return trees.multiply(gradient, entrywise(jax.lax.rsqrt, statistics.mean_square))
 
 
 def average(
@@ -113,7 +119,7 @@ def average(
     """
     weight = 1 / jnp.clip(count, 1, _MEMORY).astype(inverse.dtype)
     scaled = trees.scale(trees.size(gradient) ** 0.5 * inverse, gradient)
-    change = _entrywise(lambda m, g: g**2 + _FLOOR - m, statistics.mean_square, scaled)
+    change = entrywise(lambda m, g: g**2 + _FLOOR - m, statistics.mean_square, scaled)
     return Statistics(trees.add_scaled(statistics.mean_square, weight, change))
 
 
@@ -157,13 +163,13 @@ def _equilibrate(
     # A flat row, such as a saturated unit's, is boosted only until it fills its share of the room.
     size = trees.size(response.change)
     typical = jnp.maximum(landscape.room() / size**0.5, 1)
-    filling = _entrywise(
+    filling = entrywise(
         lambda step, w: size / _ROOM * step / jnp.maximum(w, typical.astype(w.dtype)),
         landscape.metric.to_move(landscape.gradient),
         landscape.origin.params,
     )
     rows, length = gauges.unit(
-        _entrywise(jnp.add, trees.scale(1 / response.span, response.change), filling)
+        entrywise(jnp.add, trees.scale(1 / response.span, response.change), filling)
     )
     rows = trees.scale(size**0.5, rows)
     rate = jnp.maximum(_WARM / (count.astype(length.dtype) + _WARM + 0.2), _RATE)
@@ -173,7 +179,7 @@ def _equilibrate(
         boost = jnp.minimum(row / _LOPSIDED**0.5, 1) ** (2 * weight)
         return jnp.where(row > 0, m * (1 + weight * (row**2 - 1)) * boost, m)
 
-    found = _entrywise(rescaled, statistics.mean_square, rows)
+    found = entrywise(rescaled, statistics.mean_square, rows)
     found = trees.scale(1 / _mean(found), found)
     found = _floored(found, landscape, response.change)
     return Statistics(trees.select(jnp.isfinite(length), found, statistics.mean_square))
@@ -187,7 +193,7 @@ def _floored(mean_square: Vector, landscape: Landscape, change: Vector) -> Vecto
     whose gradient the probe's `change` left as it was, as rounding would not have.
     """
     params = landscape.origin.params
-    stiff = gauges.norm(_entrywise(lambda m, w: jnp.sqrt(m) * w, mean_square, params))
+    stiff = gauges.norm(entrywise(lambda m, w: jnp.sqrt(m) * w, mean_square, params))
     sizes = trees.scale(trees.size(params) ** 0.5 / trees.invertible(stiff), params)
 
     def floored(m: jax.Array, size: jax.Array, change: jax.Array, slope: jax.Array) -> jax.Array:
@@ -195,4 +201,4 @@ def _floored(mean_square: Vector, landscape: Landscape, change: Vector) -> Vecto
         floor = jnp.where(change < _STEADY * slope, 0, doubtful)
         return jnp.maximum(jnp.maximum(m, floor), jnp.finfo(m.dtype).tiny ** 0.9)
 
-    return _entrywise(floored, mean_square, sizes, change, landscape.gradient)
+    return entrywise(floored, mean_square, sizes, change, landscape.gradient)

@@ -42,6 +42,8 @@ class Plan(NamedTuple):
       measures_response: whether to probe for `metrics.advance`; None for never.
       momentum: to extend the step with, if any.
       wanted: if not, no gradient is spent. Under `vmap`, both sides of a `cond` run.
+      checks_end: whether a first attempt's last stage gets a gradient; None for always.
+      longest_probe: a limit on the norm of the move over which curvature is measured.
     """
 
     landscape: Landscape
@@ -55,6 +57,8 @@ class Plan(NamedTuple):
     measures_response: jax.Array | None = None
     momentum: Momentum | None = None
     wanted: Any = True
+    checks_end: jax.Array | None = None
+    longest_probe: jax.Array | None = None
 
 
 class Search(NamedTuple):

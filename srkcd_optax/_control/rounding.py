@@ -49,7 +49,7 @@ def place(landscape: Landscape, resolution: jax.Array, left: jax.Array, seed: ja
     """
     params = stop_gradient(landscape.origin.params)
     signs = directions.signs_like(seed, params)
-    wanted = landscape.metric.to_move(trees.scale(_SPACING * resolution, signs))
+    wanted = landscape.metric.jitter(_SPACING * resolution, signs, params)
 
     def limited(move: jax.Array, w: jax.Array, sign: jax.Array, epsilon: float) -> jax.Array:
         coarsest = jnp.abs(trees.scale(jnp.maximum(_COARSEST, 2 * epsilon), w))

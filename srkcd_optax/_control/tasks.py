@@ -80,7 +80,7 @@ def _digest_way_back(plan: Plan, search: Search, sample: Sample) -> Search:
 
 
 def _propose_probe(plan: Plan, search: Search) -> Proposal:
-    span = curvature.span(search.estimate, plan.landscape)
+    span = curvature.span(search.estimate, plan.landscape, plan.longest_probe)
     return Proposal(trees.scale(span, search.estimate.probe), span, search.step.size)
 
 
@@ -88,7 +88,13 @@ def _digest_probe(plan: Plan, search: Search, sample: Sample) -> Search:
     change = trees.subtract(sample.gradient, plan.landscape.gradient)
     span = _if_inside(sample, search.span)
     estimate = curvature.iterate(search.estimate, plan.landscape, change, span, plan.fall)
-    return _spend(search, Task.CURVATURE, estimate=estimate)
+    search = _spend(search, Task.CURVATURE, estimate=estimate)
+    if plan.checks_end is None:
+        return search
+    # No stage may follow that would show an origin without a loss.
+    suspect = jnp.isnan(span) & ~search.origin_finite
+    way_back = agenda({Task.STEP_BACK: jnp.where(suspect, len(WAY_BACK), 0)})
+    return search._replace(agenda=search.agenda + way_back)
 
 
 def _propose_rounding(plan: Plan, search: Search) -> Proposal:
@@ -124,11 +130,15 @@ def _digest_response(plan: Plan, search: Search, sample: Sample) -> Search:
     return _spend(search, Task.RESPONSE, response=response)
 
 
-def _propose_stage(plan: Plan, search: Search) -> Proposal:
+def _size(plan: Plan, search: Search) -> Size:
     def fresh(_: Size) -> Size:
         return checked_step.size(plan.limits, search.share, search.estimate.curvature)
 
-    size = loops.when(search.step.taken == 0, fresh, search.step.size)
+    return loops.when(search.step.taken == 0, fresh, search.step.size)
+
+
+def _propose_stage(plan: Plan, search: Search) -> Proposal:
+    size = _size(plan, search)
     step = checked_step.next_stage(search.step._replace(size=size), plan.landscape, plan.limits)
     return Proposal(step.displacement, search.span, size)
 
@@ -148,6 +158,30 @@ def _digest_stage(plan: Plan, search: Search, sample: Sample) -> Search:
     search = search._replace(agenda=agenda(following), step=step, accepted=accepted)
     verdict = verdict._replace(met=_if_inside(sample, verdict.met))
     return loops.when(~verdict.ok, lambda search: _retry(search, verdict), search)
+
+
+def skip_last_check(plan: Plan, search: Search) -> Search:
+    """Accepts a step that lacks only its last stage, if that needs no check."""
+    if plan.checks_end is None:
+        return search
+    size = _size(plan, search)
+    next_up = jnp.all(search.agenda == agenda({Task.STAGE: 1}))
+    skips = next_up & (search.step.taken + 1 == size.stages)
+    skips &= ~plan.checks_end & (search.failures == 0)
+    return search._replace(
+        agenda=jnp.where(skips, 0, search.agenda),
+        step=search.step._replace(size=trees.select(skips, size, search.step.size)),
+        accepted=search.accepted | skips,
+    )
+
+
+def whole_step(plan: Plan, search: Search) -> Step:
+    """The step, with the last stage if `skip_last_check` has left that to be added."""
+    step = search.step
+    if plan.checks_end is None:
+        return step
+    longer = checked_step.next_stage(step, plan.landscape, plan.limits)
+    return trees.select(search.accepted & (step.taken < step.size.stages), longer, step)
 
 
 def _retry(search: Search, verdict: checked_step.Verdict) -> Search:

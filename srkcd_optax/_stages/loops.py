@@ -56,3 +56,9 @@ def either(
 def when(condition: jax.Array, advance: Callable[[Carry], Carry], carry: Carry) -> Carry:
     """Advances once, or not at all."""
     return either(condition, advance, lambda same: same, carry)
+
+
+def rarely(condition: jax.Array, advance: Callable[[Carry], Carry], carry: Carry) -> Carry:
+    """As `when`, but an idle call copies nothing, and under `vmap` it computes nothing."""
+    once = while_loop(lambda c: c[0], lambda c: (c[0] & False, advance(c[1])), (condition, carry))
+    return once[1]

@@ -56,6 +56,10 @@ def multiply(left: Tree, right: Tree) -> Tree:
     return jax.tree.map(jnp.multiply, left, right)
 
 
+def divide(left: Tree, right: Tree) -> Tree:
+    return jax.tree.map(jnp.divide, left, right)
+
+
 def magnitudes(tree: Tree) -> Tree:
     """The absolute values, in the leaves' own dtypes even if those are complex."""
     return jax.tree.map(lambda x: jnp.abs(x).astype(x.dtype), tree)

@@ -1,0 +1,19 @@
+"""Explicit sharding has no rule for a product along a sharded axis, or for joining leaves."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
+
+
+def left_to_the_compiler(function: Callable[..., Any], like: Any) -> Callable[..., Any]:
+    """`function` under automatic sharding, with its results sharded as the arrays in `like`."""
+    for leaf in jax.tree.leaves(like):
+        mesh = jax.typeof(leaf).sharding.mesh
+        kinds = zip(mesh.axis_names, mesh.axis_types, strict=True)
+        if axes := tuple(name for name, kind in kinds if kind == AxisType.Explicit):
+            specs = jax.tree.map(lambda x: PartitionSpec(*jax.typeof(x).sharding.spec), like)
+            wanted = jax.tree.map(lambda spec, mesh=mesh: NamedSharding(mesh, spec), specs)
+            return jax.sharding.auto_axes(function, axes=axes, out_sharding=wanted)
+    return function
