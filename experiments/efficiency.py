@@ -31,7 +31,6 @@ SELF_CONTAINED: dict[str, Callable[[], Problem]] = {
 ON_MNIST = {"mnist-mlp": network_problems.mnist_mlp, "mnist-cnn": network_problems.mnist_cnn}
 # The defaults of `srkcd_tuning_free` are not tuned on these.
 HELD_OUT = ("softmax-wine", "burgers-pinn", "mnist-cnn")
-AUTOMATIC = ("srkcd_adaptive", "srkcd_tuning_free")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -62,14 +61,8 @@ def _kept(name: str, options: Options, settings: Record) -> Record:
     require(
         found is not None, f"{options.baselines}: it lacks {name}. Leave that out of --problems."
     )
-    theirs = record["settings"] | {"budget": found["budget"]}
-    for key, ours in (settings | {"seed": options.seed, "seeds": options.seeds}).items():
-        require(
-            theirs.get(key) == ours,
-            f"{options.baselines}: its {key} for {name} is {theirs.get(key)}, not {ours}. Use "
-            "the same settings, or leave --baselines out.",
-        )
-    return {method: kept for method, kept in found["methods"].items() if method not in AUTOMATIC}
+    settings = settings | {"seed": options.seed, "seeds": options.seeds}
+    return contest.baselines(options.baselines, record["settings"] | found, name, settings)
 
 
 def _tune(name: str, problem: Problem, options: Options, settings: Record, kept: Record) -> Search:

@@ -1,6 +1,7 @@
 """Which optimizer solves a PDE best? Every method gets the same number of gradients."""
 
 import dataclasses
+from pathlib import Path
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -40,6 +41,10 @@ class Options(cli.CommonOptions):
     seeds: int = 3
     budget_scale: float = 1.0
     """Multiplies every budget."""
+    baselines: Path | None = None
+    """Take the other optimizers' tuning and scores from this result file, where it has them."""
+    curves: bool = True
+    """Time the winners, and draw. Without this, the machine need not be idle."""
 
 
 class Entry(NamedTuple):
@@ -51,6 +56,7 @@ class Entry(NamedTuple):
     network: Network
     problem: Problem
     search: Search
+    kept: Record  # the methods that --baselines supplies
 
 
 def _among(flag: str, given: tuple[str, ...] | None, known: list[str]) -> list[str]:
@@ -59,6 +65,17 @@ def _among(flag: str, given: tuple[str, ...] | None, known: list[str]) -> list[s
         f"--{flag} is {list(given or ())}, but takes one or more of: {'; '.join(known)}.",
     )
     return [name for name in known if given is None or name in given]
+
+
+def _kept(suite: str, equation: str, size: Size, options: Options) -> Record:
+    if options.baselines is None:
+        return {}
+    record = results.load(options.baselines, SCRIPT.name)
+    found = record["results"]["suites"].get(suite, {}).get(equation)
+    if found is None:
+        return {}
+    settings = {**size._asdict(), "seed": options.seed, "seeds": options.seeds}
+    return contest.baselines(options.baselines, record["settings"] | found, equation, settings)
 
 
 def _entries(options: Options) -> list[Entry]:
@@ -75,9 +92,11 @@ def _entries(options: Options) -> list[Entry]:
         for equation in (e for e in wanted if e in suite.sizes and variants):
             size = _QUICK if quick else suite.sizes[equation]
             size = size._replace(budget=int(np.ceil(size.budget * options.budget_scale)))
+            kept = {m: x for m, x in _kept(name, equation, size, options).items() if m in methods}
+            untuned = [variant for variant in variants if variant.method not in kept]
             # No variant here places its grid by the curvature.
-            search = Search(variants, np.nan, seeds, margin=1, finalists=3)
-            found.append(Entry(name, equation, size, *suite.build(equation, size), search))
+            search = Search(untuned, np.nan, seeds, margin=1, finalists=3)
+            found.append(Entry(name, equation, size, *suite.build(equation, size), search, kept))
     require(
         len(found) > 0,
         "None of these suites has one of these equations and methods. Leave out --suites, "
@@ -86,16 +105,21 @@ def _entries(options: Options) -> list[Entry]:
     return found
 
 
-def _summarise(entry: Entry, seed: int) -> Record:
-    print(f"Timing on {entry.equation}, {entry.suite}")
-    methods = {}
-    for method, setting in entry.search.winners().items():
-        curve, params = runs.train(entry.problem, setting.variant, setting.rate, seed, _CHECKPOINTS)
-        picture = report.picture(entry.network.misfit(params))
-        methods[method] = contest.describe(entry.search, setting) | {
-            "curve": curve,
-            "picture": picture,
-        }
+def _summarise(entry: Entry, options: Options) -> Record:
+    variants = SUITES[entry.suite].variants()
+
+    def finished(found: Record) -> Record:
+        if not options.curves:
+            return {key: value for key, value in found.items() if key not in ("curve", "picture")}
+        variant, rate = contest.chosen(found, variants)
+        print(f"Timing {variant.method} on {entry.equation}, {entry.suite}")
+        curve, params = runs.train(entry.problem, variant, rate, options.seed, _CHECKPOINTS)
+        return found | {"curve": curve, "picture": report.picture(entry.network.misfit(params))}
+
+    winners = entry.search.winners()
+    chosen = entry.kept | {m: contest.describe(entry.search, s) for m, s in winners.items()}
+    order = dict.fromkeys(variant.method for variant in variants)
+    methods = {method: finished(chosen[method]) for method in order if method in chosen}
     return {"held_out": entry.equation in HELD_OUT, **entry.size._asdict(), "methods": methods}
 
 
@@ -108,8 +132,8 @@ def measure(options: Options) -> tuple[Record, Record]:
         contest.complete(entry.search, entry.problem, Sweep(folder, "pinn", entry.size._asdict()))
     found: Record = {}
     for entry in entries:
-        found.setdefault(entry.suite, {})[entry.equation] = _summarise(entry, options.seed)
-    return results.settings_of(options), {"suites": found}
+        found.setdefault(entry.suite, {})[entry.equation] = _summarise(entry, options)
+    return results.settings_of(options, "baselines"), {"suites": found}
 
 
 SCRIPT = cli.Script("pinn", Options, measure, report.report)

@@ -6,10 +6,9 @@ from typing import Any
 
 import optax
 
-import srkcd_optax as so
 from experiments.common.soap import soap
 from experiments.pinns import quasi_newton
-from experiments.study.methods import Variant, own_count
+from experiments.study.methods import Variant, kronecker, own_count, tuning_free
 
 _WARM_UP = 0.02  # of the budget
 _SOAP_INTERVAL = 2
@@ -65,4 +64,4 @@ def broyden() -> list[Variant]:
 
 
 def ours() -> list[Variant]:
-    return [Variant("srkcd_tuning_free", "", lambda *_: so.srkcd_tuning_free(), spent=own_count)]
+    return [tuning_free(), kronecker()]

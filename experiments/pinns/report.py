@@ -11,7 +11,8 @@ from experiments.pinns.equations import EQUATIONS
 from experiments.pinns.network import solution
 from experiments.study.report import median
 
-_COLOURS = ("Adam", "Muon", "SOAP", "Adam, then L-BFGS", "SSBroyden", "srkcd_tuning_free")
+_OURS = "srkcd_kronecker"
+_COLOURS = ("Adam", "Muon", "SOAP", _OURS, "srkcd_tuning_free", "Adam, then L-BFGS", "SSBroyden")
 _BLOCKS = (64, 25)
 
 
@@ -41,7 +42,12 @@ def _table(suite: Record) -> str:
         [*label, *(f"{e:.1e}" if e < np.inf else "diverged" for e in row)]
         for label, row in zip(labels, errors, strict=True)
     ]
-    return plotting.table(["equation", "width", "points", "gradients", *methods], rows)
+    header = ["equation", "width", "points", "gradients", *methods]
+    if {_OURS, "SOAP"} <= set(methods):
+        header.append("÷ SOAP")
+        for row, error in zip(rows, errors, strict=True):
+            row.append(f"{error[methods.index(_OURS)] / error[methods.index('SOAP')]:.2g}")
+    return plotting.table(header, rows)
 
 
 def _draw_curves(path: Path, suite: Record) -> None:
@@ -76,5 +82,6 @@ def _draw_errors(path: Path, suite: Record) -> None:
 def report(record: Record, out: Path) -> None:
     for name, suite in record["results"]["suites"].items():
         print(f"\nRelative L2 error in the {name} suite, median over seeds:\n{_table(suite)}")
-        _draw_curves(out / f"pinn_{name}.png", suite)
-        _draw_errors(out / f"pinn_{name}_errors.png", suite)
+        if record["settings"].get("curves", True):
+            _draw_curves(out / f"pinn_{name}.png", suite)
+            _draw_errors(out / f"pinn_{name}_errors.png", suite)

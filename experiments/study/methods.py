@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
+import jax.numpy as jnp
 import optax
 
 import srkcd_optax as so
@@ -73,19 +74,34 @@ def _nesterov(momentum: float) -> list[Variant]:
     )
 
 
-def _tuning_free(method: str = "srkcd_tuning_free", **options: Any) -> Variant:
+def tuning_free(method: str = "srkcd_tuning_free", **options: Any) -> Variant:
     return Variant(method, "", lambda *_: so.srkcd_tuning_free(**options), spent=own_count)
+
+
+def kronecker_within(budget: int, **options: Any) -> optax.GradientTransformationExtraArgs:
+    """`srkcd_kronecker` for a budget of gradients. Its steps' cost so far sets their total."""
+
+    def update(updates: Any, state: Any, params: Any = None, **extra_args: Any) -> Any:
+        rate = jnp.maximum(state.count, 1) / jnp.maximum(state.gradient_evaluations, 1)
+        tx = so.srkcd_kronecker(rate * budget, **options)
+        return tx.update(updates, state, params, **extra_args)
+
+    return optax.GradientTransformationExtraArgs(so.srkcd_kronecker(budget, **options).init, update)
+
+
+def kronecker() -> Variant:
+    return Variant("srkcd_kronecker", "", lambda _, n: kronecker_within(n), spent=own_count)
 
 
 def ablations() -> list[Variant]:
     """`srkcd_tuning_free` with one ingredient taken out or changed."""
     return [
-        _tuning_free("no preconditioner", precondition=False),
-        _tuning_free("no momentum", momentum=False),
-        _tuning_free("no noise detection", detect_noise=False),
-        _tuning_free("one stage", max_stages=1),
-        _tuning_free("damping 0.01", damping=0.01),
-        _tuning_free("damping 1", damping=1.0),
+        tuning_free("no preconditioner", precondition=False),
+        tuning_free("no momentum", momentum=False),
+        tuning_free("no noise detection", detect_noise=False),
+        tuning_free("one stage", max_stages=1),
+        tuning_free("damping 0.01", damping=0.01),
+        tuning_free("damping 1", damping=1.0),
     ]
 
 
@@ -111,7 +127,7 @@ def variants(full_batch: bool) -> list[Variant]:
             own_count,
             survey=(-7, -3, 0, 3, 5, 7),
         ),
-        _tuning_free(),
+        tuning_free(),
     ]
     if full_batch:
         lbfgs = Variant("L-BFGS", "", lambda *_: optax.lbfgs(), None, _line_search_count, True)
