@@ -18,7 +18,7 @@ from srkcd_optax._stages import trees
 # Momentum turns a step unstable that multiplies a direction by less than -1/3. At a
 # damping of 2, more stages than one never do.
 ONE_STAGE = 4 / 3 / SAFETY
-_RAMP = 3.0  # the weight is at most k / (k + this), k steps after a restart
+_RAMP = 3  # the weight is at most k / (k + this), k steps after a restart
 _LONGEST = 3.0  # times the usual memory, where curvature keeps the steps short
 _UPHILL = 0.25  # of the descent that the steps promised
 _PERSISTENT = 0.7  # of the same
