@@ -8,6 +8,7 @@ BIN := $(VENV)/bin
 demo: $(VENV)/.experiments
 	$(BIN)/python -m experiments.convex
 	$(BIN)/python -m experiments.cnn
+	$(BIN)/python -m experiments.pinn_demo
 
 test: $(VENV)/.dev
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal

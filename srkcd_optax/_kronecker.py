@@ -127,7 +127,7 @@ def srkcd_kronecker(
 
     Args:
       total_steps: the updates that the run will make. Further ones are safe, but short.
-      damping: as in `srkcd`. From 2 up, every stable step is stable with momentum too.
+      damping: as in `srkcd`. Below 2, momentum can make a stable step unstable.
       max_stages: the most stages of a step.
       momentum: the usual weight on the past, below 1.
       exponent: the gradient is divided by this power of its variance. SOAP's is 0.5.

@@ -55,6 +55,12 @@ def assert_close(actual, expected, tolerance=1e-5):
     chex.assert_trees_all_close(actual, expected, rtol=tolerance, atol=tolerance)
 
 
+def shaped_like_the_parameters(tx, state):
+    return jax.tree.leaves(
+        optax.tree.map_params(tx, lambda x: x, state, transform_non_params=lambda _: None)
+    )
+
+
 class Counted:
     """Counts the gradients of a loss as they run."""
 

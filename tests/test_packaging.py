@@ -43,7 +43,7 @@ def test_the_citation_validates_and_prefers_the_paper():
 def test_imports_run_one_way():
     rooms = ["_stages", "_calling", "_control"]
     for level, room in enumerate(rooms, 1):
-        for path in (ROOT / "srkcd_optax" / room).glob("*.py"):
+        for path in (ROOT / "srkcd_optax" / room).rglob("*.py"):
             imported = re.findall(r"(?:from|import) srkcd_optax\.?(\w*)", path.read_text("utf-8"))
             assert set(imported) <= set(rooms[:level]), path
 

@@ -62,7 +62,7 @@ def _draw_curves(path: Path, suite: Record) -> None:
         axes[0].legend(fontsize="small")
 
 
-def _draw_errors(path: Path, suite: Record) -> None:
+def draw_errors(path: Path, suite: Record) -> None:
     columns = 1 + len(next(iter(suite.values()))["methods"])
     scale = LogNorm(1e-6, 1)
     with plotting.figure(path, len(suite), columns, (3.0, 2.4)) as axes:
@@ -84,4 +84,4 @@ def report(record: Record, out: Path) -> None:
         print(f"\nRelative L2 error in the {name} suite, median over seeds:\n{_table(suite)}")
         if record["settings"].get("curves", True):
             _draw_curves(out / f"pinn_{name}.png", suite)
-            _draw_errors(out / f"pinn_{name}_errors.png", suite)
+            draw_errors(out / f"pinn_{name}_errors.png", suite)

@@ -104,6 +104,6 @@ def test_the_script(tmp_path, one_device):
         assert method | {"curve": None} == found["methods"][name] | {"curve": None}
         assert method["curve"]["score"] == found["methods"][name]["curve"]["score"]
     rerun = {path.stem.split("=")[-1] for path in tmp_path.glob("again/*_runs/*/*.json")}
-    assert rerun == set(efficiency.AUTOMATIC)
+    assert rerun == {"srkcd_adaptive", "srkcd_tuning_free"}
     with pytest.raises(SystemExit, match="seeds for quadratic is 3, not 2"):
         efficiency.SCRIPT.main([*earlier, "--seeds", "2", *flags, str(tmp_path / "again")])

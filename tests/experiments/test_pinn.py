@@ -1,10 +1,13 @@
+import json
+from pathlib import Path
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optimistix
 import pytest
 
-from experiments import pinn
+from experiments import pinn, pinn_demo
 from experiments.pinns import optimizers, quasi_newton, report
 from experiments.pinns.suites import SUITES, Size
 from experiments.study import runs
@@ -83,6 +86,24 @@ def test_the_script_tunes_resumes_and_redraws(tmp_path, one_device, capsys):
     }
     with pytest.raises(SystemExit, match="budget was 150, now 300"):
         pinn.SCRIPT.main([*flags, str(tmp_path), "--budget-scale", "0.2"])
+    reuse = ["--baselines", str(tmp_path / "pinn.json"), "--no-curves", *flags]
+    again = pinn.SCRIPT.main([*reuse, str(tmp_path / "again")])["results"]["suites"]["resampled"]
+    assert again["reaction"]["methods"]["Adam"].items() < adam.items()
+    assert [p.name for p in tmp_path.glob("again/**/*.*")] == ["pinn.json"]
+    with pytest.raises(SystemExit, match="seeds for reaction is 1, not 2"):
+        pinn.SCRIPT.main([*reuse, str(tmp_path / "again"), "--seeds", "2"])
     capsys.readouterr()
     pinn.SCRIPT.main(["--redraw", str(tmp_path / "pinn.json"), "--out", str(tmp_path)])
     assert f"{adam['scores'][0]:.1e}" in capsys.readouterr().out
+
+
+def test_the_demo_gives_adam_its_tuned_setting():
+    published = json.loads((Path(__file__).parents[2] / "docs/results/pinn.json").read_bytes())
+    adam = published["results"]["suites"]["resampled"]["burgers"]["methods"]["Adam"]
+    assert (adam["variant"], adam["learning_rate"]) == (pinn_demo.ADAM, pinn_demo.ADAM_RATE)
+
+
+def test_in_the_demo_ours_beats_adam(tmp_path, one_device):
+    found = pinn_demo.SCRIPT.main(["--gradients", "1500", "--out", str(tmp_path)])["results"]
+    assert found["methods"]["srkcd_kronecker"]["error"] < found["methods"]["Adam"]["error"]
+    assert (tmp_path / "pinn_demo.png").exists()

@@ -6,10 +6,10 @@ import numpy as np
 import optax
 import pytest
 
-from tests.library.automatic.both import both
+from tests.library.automatic.each import each
 from tests.support import CURVATURES, assert_close, bowl, history
 
-pytestmark = both
+pytestmark = each
 START = np.zeros(3, np.float32)
 
 
@@ -19,7 +19,7 @@ def test_a_longer_gradient(build, noise):
 
     @jax.jit
     def run(factor, rate):
-        tx = optax.chain(optax.scale(factor), build(rate))
+        tx = optax.chain(optax.scale(factor), build(rate, 600))
         return history(tx, lambda w, shift: bowl(w - shift), START, shift=shifts)[0]
 
     for factor in (0.3, 2.0, 3.0, 10.0, 1000.0):
@@ -32,7 +32,9 @@ def test_a_longer_gradient(build, noise):
 def test_weight_decay_of_any_size(build):
     @jax.jit
     def run(decay, rate):
-        return history(optax.chain(optax.add_decayed_weights(decay), build(rate)), bowl, START, 400)
+        return history(
+            optax.chain(optax.add_decayed_weights(decay), build(rate, 400)), bowl, START, 400
+        )
 
     for decay in (1e-3, 0.1, 10.0, 1000.0):
         for rate in (2.5, 100.0):
@@ -47,5 +49,5 @@ def test_weight_decay_of_any_size(build):
     ids=["momentum", "adam", "clip"],
 )
 def test_other_transformations(build, before):
-    losses = jax.vmap(bowl)(history(optax.chain(before, build(2.5)), bowl, START, 600)[0])
+    losses = jax.vmap(bowl)(history(optax.chain(before, build(2.5, 600)), bowl, START, 600)[0])
     assert losses.max() < 10 * bowl(START) and losses[-50:].max() < 1e-2 * bowl(START)

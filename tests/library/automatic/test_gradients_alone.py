@@ -8,7 +8,7 @@ import pytest
 from jax.experimental.ode import odeint
 
 import srkcd_optax as so
-from tests.library.automatic.both import both
+from tests.library.automatic.each import each
 from tests.support import assert_close, train
 
 TIMES = np.linspace(0, 2, 6, dtype=np.float32)
@@ -62,7 +62,7 @@ LOSSES = {
 }
 
 
-@both
+@each
 @pytest.mark.parametrize("loss", LOSSES.values(), ids=LOSSES)
 def test_a_fit_finds_the_true_parameters(build, loss):
     final, _ = train(build(2.0), loss, jnp.array([1.5, 1.0]), 60, pass_grad=True)

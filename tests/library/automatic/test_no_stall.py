@@ -10,7 +10,7 @@ import pytest
 
 import srkcd_optax as so
 from tests import support
-from tests.library.automatic.both import both
+from tests.library.automatic.each import each, kronecker, looking_ahead
 from tests.support import assert_close, bowl, history, train
 
 LARGEST = np.iinfo(np.int32).max
@@ -26,7 +26,7 @@ def root_barrier(w):
     return jnp.sum(5 * w - 2 * jnp.sqrt(w))
 
 
-@both
+@each
 def test_the_scale_of_the_loss_does_not_matter(build):
     @jax.jit
     def run(scale, shifts):
@@ -41,7 +41,7 @@ def test_the_scale_of_the_loss_does_not_matter(build):
             chex.assert_tree_all_finite(state)
 
 
-@both
+@each
 def test_a_gradient_whose_square_overflows(build):
     t = jnp.linspace(0, 10, 20)
 
@@ -50,7 +50,7 @@ def test_a_gradient_whose_square_overflows(build):
 
     start = jnp.array([1.0, 2.5])
     assert jnp.isinf(jnp.sum(jax.grad(loss)(start) ** 2))
-    assert_close(train(build(1.0), loss, start, 3000)[0], np.array([2.0, 0.3]), 1e-3)
+    assert_close(train(build(1.0, 3000), loss, start, 3000)[0], np.array([2.0, 0.3]), 1e-3)
 
 
 def test_a_noisy_fit_beside_a_region_without_a_loss():
@@ -67,7 +67,7 @@ def test_a_noisy_fit_beside_a_region_without_a_loss():
         np.testing.assert_allclose(run(seed), [3.0, 0.1], atol=0.04)
 
 
-@both
+@each
 @pytest.mark.parametrize(
     ("loss", "best", "pass_grad"),
     [(barrier, 0.02, True), (barrier, 0.02, False), (root_barrier, 0.04, True)],
@@ -86,26 +86,26 @@ def test_it_steps_back_from_a_point_without_a_loss(build, loss, best, pass_grad)
     assert_close(w, np.array([best]))
 
 
-@both
+@looking_ahead
 def test_a_rejected_step_is_retried_within_the_update(build):
     points, states = history(build(10.0), barrier, jnp.array([0.9]), 6)
     assert states.rejections[-1] > 0 and np.all(states.step_size > 0)
     assert np.all(np.diff(points[:, 0], prepend=0.9) != 0) and np.all(points > 0)
 
 
-@both
+@each
 def test_a_minimum_in_a_narrow_dip(build):
     """Stages can lead back to their start here, and the dip can pass for rounding error."""
 
     def loss(w):
         return jnp.sum(jnp.sqrt(1e-4 + (w - 1) ** 2))
 
-    run = jax.jit(lambda w: train(build(1.0), loss, w, 700)[0])
+    run = jax.jit(lambda w: train(build(1.0, 700), loss, w, 700)[0])
     for start in np.random.default_rng(0).uniform(-30, 30, (30, 2)):
         assert_close(run(jnp.array(start)), np.ones(2), 1e-4)
 
 
-@both
+@each
 def test_optimistix_stops_at_the_maximum_of_a_likelihood(build):
     data = 3 + 0.05 * np.random.default_rng(0).normal(size=200).astype(np.float32)
 
@@ -117,7 +117,7 @@ def test_optimistix_stops_at_the_maximum_of_a_likelihood(build):
     np.testing.assert_allclose(found.value, [data.mean(), data.std()], rtol=1e-3)
 
 
-@both
+@each
 @pytest.mark.parametrize(
     ("loss", "start"),
     [(root_barrier, -1.0), (lambda w: jnp.sum(jnp.where(w < 1, jnp.nan, w)), 1.0)],
@@ -131,7 +131,7 @@ def test_the_state_shows_when_it_cannot_move(build, loss, start):
     assert np.diff(states.gradient_evaluations).max() < 40
 
 
-@both
+@each
 def test_counters_saturate(build):
     tx, w = build(1.0), jnp.zeros(3)
     fresh = tx.init(w)
@@ -141,10 +141,13 @@ def test_counters_saturate(build):
     for shift in [np.nan, np.nan, 0.3, -0.3, 0.3, -0.3] + [0.0] * 200:
         w, state = step(w, state, shift)
     assert {name: optax.tree.get(state, name) for name in names} == dict.fromkeys(names, LARGEST)
-    assert_close(w, np.ones(3), 1e-3)
+    if build is kronecker:  # far beyond its horizon
+        assert bowl(w) < bowl(0 * w)
+    else:
+        assert_close(w, np.ones(3), 1e-3)
 
 
-@both
+@each
 def test_the_derivative_of_the_result_is_that_of_the_minimum(build):
     def solve(t, start):
         return history(build(2.0), lambda w: bowl(w - jnp.array([t, t**2, 0])), start, 1000)[0]

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from experiments import precision
-from tests.library.automatic.both import both
+from tests.library.automatic.each import each
 from tests.support import assert_close, history, optimised_jit
 
 TF32, BFLOAT16 = precision.BITS["TF32"], precision.BITS["bfloat16"]
@@ -37,7 +37,7 @@ def test_adaptive_does_not_take_rounding_for_a_blow_up(bits):
     assert rejected < 0.05 and loss < 10 * median("srkcd_adaptive", 2.0, 23, 3)[0]
 
 
-@both
+@each
 def test_rounding_is_not_taken_for_curvature(build):
     rng = np.random.default_rng(0)
     matrix, solution = rng.normal(size=(60, 20)) / 60**0.5, rng.normal(size=(20, 1))

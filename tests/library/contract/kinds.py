@@ -55,8 +55,9 @@ RUNGE_KUTTA = Kind(
 )
 ADAPTIVE = Kind(so.srkcd_adaptive, {"learning_rate": 1.0})
 TUNING_FREE = Kind(so.srkcd_tuning_free, {})
+KRONECKER = Kind(so.srkcd_kronecker, {"total_steps": 300})
 
-WHOLE_STEP = (SRKCD, RUNGE_KUTTA, ADAPTIVE, TUNING_FREE)
+WHOLE_STEP = (SRKCD, RUNGE_KUTTA, ADAPTIVE, TUNING_FREE, KRONECKER)
 ALL = (*WHOLE_STEP, STAGEWISE)
 every_kind = pytest.mark.parametrize("kind", ALL, ids=str)
 whole_step_kinds = pytest.mark.parametrize("kind", WHOLE_STEP, ids=str)

@@ -16,7 +16,7 @@ from jax.sharding import PartitionSpec as P
 import srkcd_optax as so
 from tests import support
 from tests.library.contract import sharded
-from tests.library.contract.kinds import ALL, STAGEWISE, every_kind
+from tests.library.contract.kinds import ALL, KRONECKER, STAGEWISE, every_kind
 from tests.library.contract.sharded import DATA, PARAMS, STEPS, loss
 from tests.support import assert_close
 
@@ -44,9 +44,11 @@ def test_jit_with_sharded_data_and_parameters(kind, axis_type):
         step = jax.jit(lambda carry, x: support.step(tx, loss, *carry, x=x))
         program = step.lower(carry, x).compile().as_text()
         carry = run(kind, step, carry, x)
-    assert "all-reduce" in program and not re.search(r"all-gather|all-to-all|f32\[4,24\]", program)
+    assert "all-reduce" in program
+    if kind is not KRONECKER:  # whose products mix the columns
+        assert not re.search(r"all-gather|all-to-all|f32\[4,24\]", program)
     for leaf in jax.tree.leaves(carry):
-        assert leaf.ndim == 0 or leaf.sharding.is_equivalent_to(columns, 2)
+        assert leaf.shape != (4, 24) or leaf.sharding.is_equivalent_to(columns, 2)
     assert_close(carry[0], on_one_device(str(kind)), 1e-4)
 
 

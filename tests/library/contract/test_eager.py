@@ -14,7 +14,7 @@ from jax.sharding import PartitionSpec as P
 import srkcd_optax as so
 from tests import support
 from tests.library.contract.kinds import ALL, every_kind
-from tests.support import assert_close, bowl
+from tests.support import assert_close, bowl, shaped_like_the_parameters
 
 SCHEDULED = {
     "stage schedule": so.srkcd(optax.linear_schedule(0.3, 0.1, 20), lambda count: 3 - count % 3),
@@ -94,8 +94,8 @@ def test_explicitly_sharded_parameters(kind, in_context):
         for _ in range(kind.updates_per_step):
             updates, state = tx.update(2 * w, state, w, grad_fn=lambda w: 2 * w)
             w = w + updates
-    for leaf in jax.tree.leaves((updates, state)):
-        assert leaf.ndim == 0 or leaf.sharding.is_equivalent_to(w.sharding, 1)
+    for leaf in (updates, *shaped_like_the_parameters(tx, state)):
+        assert leaf.sharding.is_equivalent_to(w.sharding, 1)
     assert w.sharding.spec == P("x")
     assert_close(w, kind.expected(loss, start, 1), 1e-4)
 

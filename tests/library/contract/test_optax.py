@@ -121,7 +121,7 @@ def test_frozen_layers_stay_put_in_every_stage(kind, way):
             optax.masked(kind.build(), {"body": False, "head": True}), optax.freeze(frozen)
         ),
     }[way]
-    steps = 2 if kind.textbook_step else 30
+    steps = 2 if kind.textbook_step else 150
     final = kind.train(coupled, PAIR, steps, tx, pass_grad=True)
     np.testing.assert_array_equal(final["body"], PAIR["body"])
     head = kind.expected(lambda head: coupled({**PAIR, "head": head}), PAIR["head"], steps)

@@ -1,0 +1,176 @@
+import re
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import srkcd_optax as so
+from tests import support
+from tests.support import assert_close, bowl, history, optimised_jit, train
+
+
+def stiff_matrix(rng, size, condition):
+    axes = np.linalg.qr(rng.normal(size=(size, size)))[0]
+    return ((axes * np.geomspace(1, 1 / condition, size)) @ axes.T).astype(np.float32)
+
+
+def test_the_bases_solve_a_product_of_two_stiff_matrices():
+    rng = np.random.default_rng(0)
+    left, right = stiff_matrix(rng, 12, 30), stiff_matrix(rng, 9, 30)
+    best = rng.normal(size=(12, 9)).astype(np.float32)
+
+    def loss(w, x):  # Its Hessian has a condition number of 30⁴.
+        return jnp.mean((x @ left @ (w - best) @ right) ** 2)
+
+    x, tx = rng.normal(size=(1000, 16, 12)).astype(np.float32), so.srkcd_kronecker(1000, rank=0)
+    final, _ = optimised_jit(lambda x: train(tx, loss, jnp.zeros((12, 9)), x=x))(x)
+    assert_close(final, best, 0.05)
+
+
+def test_the_sketch_solves_a_stiff_problem_across_leaves():
+    rng = np.random.default_rng(0)
+    matrix, best = stiff_matrix(rng, 20, 1000), rng.normal(size=20).astype(np.float32)
+
+    def loss(w, x):
+        return jnp.mean((x @ matrix @ (jnp.concatenate(w) - best)) ** 2)
+
+    x = rng.normal(size=(1000, 16, 20)).astype(np.float32)
+    tx, start = so.srkcd_kronecker(1000, max_side=0), [jnp.zeros(8), jnp.zeros(12)]
+    final, _ = optimised_jit(lambda x: train(tx, loss, start, x=x))(x)
+    assert_close(jnp.concatenate(final), best, 1e-2)
+
+
+@pytest.mark.parametrize("rank", [None, 0])
+def test_skewed_noise_leads_to_the_mean_and_not_the_median(rank):
+    def loss(w, x):
+        return jnp.sum((w - x) ** 2)
+
+    run = optimised_jit(lambda x: train(so.srkcd_kronecker(4000, rank=rank), loss, x[0], x=x)[0])
+    draws = np.random.default_rng(0).exponential(size=(12, 4000, 2)).astype(np.float32)
+    assert np.mean([run(x) for x in draws]) == pytest.approx(1, abs=0.05)  # the median is 0.69
+
+
+def test_a_traced_horizon_sets_the_decay_and_may_be_overrun():
+    shifts = 0.1 * np.random.default_rng(0).normal(size=(3000, 3)).astype(np.float32)
+
+    @optimised_jit
+    def run(total):
+        tx = so.srkcd_kronecker(total)
+        return history(tx, lambda w, shift: bowl(w - shift), jnp.zeros(3), shift=shifts)
+
+    (short, _), (long, _) = run(300), run(3000)
+    assert np.abs(short[300:] - 1).max() < 0.1 and np.abs(long[-1] - 1).max() < 0.1
+    assert np.std(short[300:600], axis=0).max() < np.std(long[300:600], axis=0).min() / 4
+    points, states = run(-5)
+    assert not np.any(points) and not np.any(states.step_size)
+
+
+def test_the_momentum_is_dropped_when_the_loss_turns_steep_or_turns_round():
+    @optimised_jit
+    def run(scale, shift):
+        def loss(w, scale, shift):
+            return scale * bowl(w - shift)
+
+        return history(so.srkcd_kronecker(1000), loss, jnp.zeros(3), scale=scale, shift=shift)
+
+    step = np.arange(1000, dtype=np.float32)
+    noise = 0.01 * np.random.default_rng(0).normal(size=(1000, 3)).astype(np.float32)
+    points, states = run(np.where(step < 300, 1, 1e4).astype(np.float32), noise)
+    assert states.age[299] > 50 and states.age[302] < 3 and states.caution[302] < 0.6
+    assert np.abs(points[300:] - 1).max() < 0.5 and np.abs(points[-1] - 1).max() < 0.01
+
+    points, states = run(1 + 0 * step, np.where(step < 20, 10, -10)[:, None] + noise)
+    assert states.age[19] == 20 and states.age[20:40].min() == 1
+    assert_close(points[-1], np.full(3, -9.0), 0.01)
+
+
+def test_any_pytree_converges_and_masked_entries_never_move():
+    rng = np.random.default_rng(0)
+    shapes = {"scalar": (), "conv": (3, 3, 2, 4), "long": (40, 3)}
+    shapes |= {"stack": {"kernel": (2, 5, 4), "bias": (2, 4)}}
+
+    def drawn(draw):
+        return jax.tree.map(lambda s: np.float32(draw(size=s)), shapes, is_leaf=is_shape)
+
+    best, weights = drawn(rng.normal), drawn(rng.uniform)
+    mask = jax.tree.map(lambda x: np.float32(x > 0.2), weights)
+
+    def loss(w):
+        terms = jax.tree.map(lambda w, b, c: (0.1 + c) * (w - b) ** 2, w, best, weights)
+        return optax.tree.sum(terms)
+
+    masking = optax.stateless(lambda updates, _: jax.tree.map(jnp.multiply, updates, mask))
+    tx = optax.chain(masking, so.srkcd_kronecker(400, max_side=8))
+    final, _ = train(tx, loss, optax.tree.zeros_like(best), 400, pass_grad=True)
+    assert_close(final, jax.tree.map(np.multiply, best, mask), 1e-3)
+    assert not any(jax.tree.leaves(jax.tree.map(lambda w, m: np.any(w * (1 - m)), final, mask)))
+
+
+def entries(tree):
+    return sum(leaf.size for leaf in jax.tree.leaves(tree))
+
+
+def is_shape(node):
+    return isinstance(node, tuple)
+
+
+@pytest.mark.parametrize(
+    ("shapes", "sides", "rows"),
+    [
+        ({"kernel": (30, 20), "bias": (20,)}, [31, 20], 192 + 32),
+        ({"kernel": (200, 200)}, [200, 200], 2**22 // 40_000),
+        ({"kernel": (3, 3, 128, 256)}, [3, 3, 128, 256], 0),
+        ({"embedding": (50_000, 512)}, [512], 0),
+        ({"kernel": (4, 300, 200)}, [300, 200] * 4, 0),
+        ({"kernel": (1000, 1000)}, [], 0),
+    ],
+)
+def test_the_memory_is_as_documented(shapes, sides, rows):
+    params = jax.tree.map(lambda s: jax.ShapeDtypeStruct(s, "float32"), shapes, is_leaf=is_shape)
+    stated = (6 + rows) * entries(params) + 2 * np.sum(np.square(sides))
+    state = jax.eval_shape(so.srkcd_kronecker(10).init, params)
+    assert 0 < entries(state) - stated < 2 * rows + 30
+
+
+def test_every_product_asks_for_full_precision():
+    tx, params = so.srkcd_kronecker(10), jnp.ones((5, 4))
+    step = jax.jit(lambda *carry: support.step(tx, support.quadratic(1.0), *carry))
+    with jax.default_matmul_precision("bfloat16"):
+        program = step.lower(params, tx.init(params)).as_text()
+    products = re.findall(r"stablehlo\.dot.*", program)
+    assert len(products) > 10 and all("[HIGHEST, HIGHEST]" in line for line in products)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"total_steps": 1e-3}, "takes no learning rate"),
+        ({"total_steps": np.inf}, "total_steps must be finite"),
+        ({"total_steps": optax.constant_schedule(1.0)}, "total_steps must be a number"),
+        ({"momentum": 1.0}, "below 1"),
+        ({"exponent": -0.5}, "exponent must be at least 0"),
+        ({"radius": 0}, "radius must be finite and above 0"),
+        ({"rank": -1}, "rank must be at least 0"),
+        ({"max_side": jnp.int32(8)}, "static_args"),
+    ],
+)
+def test_bad_options(options, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        so.srkcd_kronecker(**{"total_steps": 100, **options})
+
+
+def test_a_state_for_other_leaves_or_options_is_refused():
+    params, tx = {"a": jnp.ones(3), "b": jnp.ones(2)}, so.srkcd_kronecker(10)
+
+    def update(grads, state):
+        return jax.eval_shape(lambda: tx.update(grads, state, params, value_fn=lambda p: p["a"][0]))
+
+    with pytest.raises(ValueError, match="same options"):
+        update(params, so.srkcd_kronecker(10, rank=0).init(params))
+    some = params | {"b": None}
+    with pytest.raises(ValueError, match="Give init None"):
+        update(some, tx.init(params))
+    chex.assert_trees_all_equal_shapes(update(some, tx.init(some))[0], some)
