@@ -1,4 +1,4 @@
-"""Burgers' equation, solved once with tuned Adam and once with `srkcd_kronecker`."""
+"""The reaction equation, solved once with tuned Adam and once with `srkcd_kronecker`."""
 
 import dataclasses
 from pathlib import Path
@@ -9,7 +9,7 @@ from experiments.pinns import optimizers, report
 from experiments.pinns.suites import SUITES
 from experiments.study import methods, runs
 
-_EQUATION = "burgers"
+_EQUATION = "reaction"
 ADAM, ADAM_RATE = "Adam 0.98 0.99", 2**-7  # the winner in `experiments.pinn`
 
 

@@ -99,7 +99,7 @@ def test_the_script_tunes_resumes_and_redraws(tmp_path, one_device, capsys):
 
 def test_the_demo_gives_adam_its_tuned_setting():
     published = json.loads((Path(__file__).parents[2] / "docs/results/pinn.json").read_bytes())
-    adam = published["results"]["suites"]["resampled"]["burgers"]["methods"]["Adam"]
+    adam = published["results"]["suites"]["resampled"]["reaction"]["methods"]["Adam"]
     assert (adam["variant"], adam["learning_rate"]) == (pinn_demo.ADAM, pinn_demo.ADAM_RATE)
 
 

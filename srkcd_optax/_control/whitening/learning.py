@@ -69,7 +69,7 @@ def advance(
     When a run is `ending`, the scales do not depend on the gradient that they are applied
     to. Under skewed noise, that would bias the result.
     """
-    known = Knowledge(*(read(part, state) for part in (Statistics, Sketch, Frame)))
+    known = Knowledge(read(Statistics, state), read(Sketch, state), read(Frame, state))
     learn = left_to_the_compiler(_learn, (known, gradient))
     known, rotated = learn(known, rotation, gradient, state.count, exponent, ending)
     if known.sketch.is_kept:  # its first directions change the curvature beyond recognition
