@@ -7,11 +7,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import pytest
 
 CURVATURES = np.array([0.1, 1.0, 4.0], np.float32)
 
 # For long runs. The suite's default compiles faster, and runs ten times slower.
 optimised_jit = functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 2})
+
+
+def slow(*values, **options):
+    """A case that only `make test-all` runs."""
+    return pytest.param(*values, marks=pytest.mark.slow, **options)
 
 
 def bowl(w):

@@ -19,6 +19,7 @@ def test_every_way_to_take_the_step_takes_the_papers_step(monkeypatch):
     assert_close(jax.jit(theirs.step)(theirs.carry, theirs.batch), expected)
 
 
+@pytest.mark.slow
 def test_the_script_measures_every_group(tmp_path):
     record = benchmark.SCRIPT.main(["--out", str(tmp_path), "--shrink", "32", "--rounds", "1"])
     rows = record["results"]["rows"]

@@ -84,6 +84,7 @@ def test_the_mnist_networks_start_near_chance(name, digits):
     assert problem.loss(problem.init(0), batch) == pytest.approx(np.log(10), abs=0.25)
 
 
+@pytest.mark.slow
 def test_the_script(tmp_path, one_device):
     flags = "--problems quadratic --budget-scale 0.1 --no-ablations --out".split()  # noqa: SIM905
     found = efficiency.SCRIPT.main([*flags, str(tmp_path)])["results"]["problems"]["quadratic"]

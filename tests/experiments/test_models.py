@@ -1,5 +1,6 @@
 import jax
 import numpy as np
+import pytest
 
 import srkcd_optax as so
 from experiments.common import training
@@ -30,6 +31,7 @@ def test_a_run_that_is_stopped_early_would_not_have_recovered(digits):
     assert training.evaluate(SMALL, whole.params, digits.test)[1] < 0.15
 
 
+@pytest.mark.slow
 def test_no_learning_rate_kills_the_cnn_under_srkcd_adaptive(digits):
     def loss(params, batch):
         return cross_entropy(SMALL.apply(params, batch.images), batch.labels)

@@ -103,6 +103,7 @@ def test_the_demo_gives_adam_its_tuned_setting():
     assert (adam["variant"], adam["learning_rate"]) == (pinn_demo.ADAM, pinn_demo.ADAM_RATE)
 
 
+@pytest.mark.slow
 def test_in_the_demo_ours_beats_adam(tmp_path, one_device):
     found = pinn_demo.SCRIPT.main(["--gradients", "1500", "--out", str(tmp_path)])["results"]
     assert found["methods"]["srkcd_kronecker"]["error"] < found["methods"]["Adam"]["error"]

@@ -15,7 +15,7 @@ def test_bundles_join_small_leaves_of_one_dtype_and_split_them_again():
     shapes = [(2, 3), (200, 100), (), (0,), (4,)]
     dtypes = [jnp.dtype(name) for name in ("float32",) * 4 + ("bfloat16",)]
     vector = [jax.random.normal(jax.random.key(i), shape) for i, shape in enumerate(shapes)]
-    bundles = Bundles(vector, dtypes)
+    bundles = Bundles.of(vector, dtypes)
     joined = bundles.join(vector)
     assert sorted(leaf.size for leaf in joined) == [4, 7, 20000]
     chex.assert_trees_all_equal(bundles.split(joined), vector)

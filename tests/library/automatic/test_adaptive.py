@@ -11,6 +11,7 @@ from tests import references
 from tests.support import CURVATURES, assert_close, bowl, history, optimised_jit, quadratic, train
 
 
+@pytest.mark.slow
 def test_every_learning_rate_converges_on_the_papers_problem_with_few_stages():
     data = convex.make_data(1000, 50, seed=0).astype(np.float32)
     top = convex.curvatures(data).max()

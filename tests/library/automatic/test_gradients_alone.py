@@ -9,7 +9,7 @@ from jax.experimental.ode import odeint
 
 import srkcd_optax as so
 from tests.library.automatic.each import each
-from tests.support import assert_close, train
+from tests.support import assert_close, slow, train
 
 TIMES = np.linspace(0, 2, 6, dtype=np.float32)
 TRUTH = np.array([0.7, 2.0], np.float32)  # a decay rate, and the amount at the start
@@ -63,9 +63,9 @@ LOSSES = {
 
 
 @each
-@pytest.mark.parametrize("loss", LOSSES.values(), ids=LOSSES)
-def test_a_fit_finds_the_true_parameters(build, loss):
-    final, _ = train(build(2.0), loss, jnp.array([1.5, 1.0]), 60, pass_grad=True)
+@pytest.mark.parametrize("name", [slow("diffrax"), slow("backsolve"), "odeint", "callback"])
+def test_a_fit_finds_the_true_parameters(build, name):
+    final, _ = train(build(2.0), LOSSES[name], jnp.array([1.5, 1.0]), 60, pass_grad=True)
     assert_close(final, TRUTH, 2e-3)
 
 

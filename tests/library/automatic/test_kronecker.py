@@ -43,7 +43,7 @@ def test_the_sketch_solves_a_stiff_problem_across_leaves():
     assert_close(jnp.concatenate(final), best, 1e-2)
 
 
-@pytest.mark.parametrize("rank", [None, 0])
+@pytest.mark.parametrize("rank", [None, support.slow(0)])
 def test_skewed_noise_leads_to_the_mean_and_not_the_median(rank):
     def loss(w, x):
         return jnp.sum((w - x) ** 2)
@@ -68,7 +68,7 @@ def test_a_traced_horizon_sets_the_decay_and_may_be_overrun():
     assert not np.any(points) and not np.any(states.step_size)
 
 
-def test_the_momentum_is_dropped_when_the_loss_turns_steep_or_turns_round():
+def test_the_momentum_is_dropped_when_the_loss_turns_steep_or_is_overshot():
     @optimised_jit
     def run(scale, shift):
         def loss(w, scale, shift):
@@ -82,9 +82,10 @@ def test_the_momentum_is_dropped_when_the_loss_turns_steep_or_turns_round():
     assert states.age[299] > 50 and states.age[302] < 3 and states.caution[302] < 0.6
     assert np.abs(points[300:] - 1).max() < 0.5 and np.abs(points[-1] - 1).max() < 0.01
 
-    points, states = run(1 + 0 * step, np.where(step < 20, 10, -10)[:, None] + noise)
-    assert states.age[19] == 20 and states.age[20:40].min() == 1
-    assert_close(points[-1], np.full(3, -9.0), 0.01)
+    points, states = run(1 + 0 * step, 100 + noise)
+    overshoots = np.argmax(points.max(axis=1) > 101)
+    assert states.age[overshoots] > 10 and states.age[overshoots : overshoots + 30].min() == 1
+    assert np.abs(points[-1] - 101).max() < 0.05
 
 
 def test_any_pytree_converges_and_masked_entries_never_move():

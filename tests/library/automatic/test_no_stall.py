@@ -148,6 +148,7 @@ def test_counters_saturate(build):
 
 
 @each
+@pytest.mark.slow
 def test_the_derivative_of_the_result_is_that_of_the_minimum(build):
     def solve(t, start):
         return history(build(2.0), lambda w: bowl(w - jnp.array([t, t**2, 0])), start, 1000)[0]

@@ -23,6 +23,7 @@ def median(method, rate, bits, starts=9):
     return np.median(ends, axis=0)
 
 
+@pytest.mark.slow
 def test_under_tf32_tuning_free_keeps_up_with_adam():
     (ours, rejected), (adams, _) = (
         median("srkcd_tuning_free", 0.0, TF32),
@@ -32,6 +33,7 @@ def test_under_tf32_tuning_free_keeps_up_with_adam():
 
 
 @pytest.mark.parametrize("bits", [TF32, BFLOAT16])
+@pytest.mark.slow
 def test_adaptive_does_not_take_rounding_for_a_blow_up(bits):
     loss, rejected = median("srkcd_adaptive", 2.0, bits, 3)
     assert rejected < 0.05 and loss < 10 * median("srkcd_adaptive", 2.0, 23, 3)[0]

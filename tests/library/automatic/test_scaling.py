@@ -48,6 +48,7 @@ def test_it_agrees_with_levenberg_marquardt(x64, model, truth, start, width):
     np.testing.assert_allclose(final, best.x, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_parameter_whose_gradient_is_only_rounding_stays_near():
     model = nn.Sequential(
         [nn.Dense(8), nn.BatchNorm(use_running_average=False), jnp.tanh, nn.Dense(1)]

@@ -67,6 +67,7 @@ def test_noisy_least_squares_ends_near_the_exact_fit():
     assert state.gradient_evaluations < 1.2 * 3000
 
 
+@pytest.mark.slow
 def test_a_network_that_has_fitted_its_data_stays_fitted():
     pixels, labels = load_digits(return_X_y=True)
     pixels, labels, model = (

@@ -59,5 +59,12 @@ KRONECKER = Kind(so.srkcd_kronecker, {"total_steps": 300})
 
 WHOLE_STEP = (SRKCD, RUNGE_KUTTA, ADAPTIVE, TUNING_FREE, KRONECKER)
 ALL = (*WHOLE_STEP, STAGEWISE)
-every_kind = pytest.mark.parametrize("kind", ALL, ids=str)
-whole_step_kinds = pytest.mark.parametrize("kind", WHOLE_STEP, ids=str)
+
+
+def _cases(kinds):
+    """The other two automatic optimizers exercise nearly all that `srkcd_adaptive` does."""
+    cases = [support.slow(kind) if kind is ADAPTIVE else kind for kind in kinds]
+    return pytest.mark.parametrize("kind", cases, ids=str)
+
+
+every_kind, whole_step_kinds = _cases(ALL), _cases(WHOLE_STEP)

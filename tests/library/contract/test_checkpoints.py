@@ -13,8 +13,9 @@ import pytest
 from flax import serialization
 
 from tests import support
-from tests.library.contract.kinds import TUNING_FREE, every_kind
+from tests.library.contract.kinds import ALL, TUNING_FREE
 
+every_kind = pytest.mark.parametrize("kind", ALL, ids=str)  # with none left to `make test-all`
 FIXTURES = Path(__file__).parents[2] / "fixtures"
 SAVED_AFTER = 4  # updates: in the middle of a stagewise step
 START = {"w": np.zeros(3, np.float32)}

@@ -118,6 +118,7 @@ def test_a_misused_axis_name_is_explained():
         data_parallel(update, P("data"))(np.ones(8, np.float32))
 
 
+@pytest.mark.slow
 def test_two_processes_equal_one():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -83,7 +83,7 @@ def test_it_sees_a_closed_over_value_that_has_changed(kind):
 
 
 @every_kind
-@pytest.mark.parametrize("in_context", [True, False])
+@pytest.mark.parametrize("in_context", [support.slow(True), False])
 def test_explicitly_sharded_parameters(kind, in_context):
     mesh = jax.make_mesh((2,), ("x",), axis_types=(AxisType.Explicit,))
     loss, tx = support.quadratic(np.float32(2)), kind.build()

@@ -20,7 +20,7 @@ def distance_to_two(params):
 
 
 @every_kind
-@pytest.mark.parametrize("double", [False, True], ids=["x32", "x64"])
+@pytest.mark.parametrize("double", [support.slow(False), True], ids=["x32", "x64"])
 def test_a_tree_of_every_type_under_strict_promotion(kind, double):
     floats = ["float16", "bfloat16", "float32", "complex64"] + ["float64", "complex128"] * double
     with (
@@ -54,7 +54,7 @@ def test_a_tree_of_every_type_under_strict_promotion(kind, double):
 @every_kind
 @pytest.mark.parametrize(
     ("dtype", "tolerance"),
-    [("float16", 4e-3), ("bfloat16", 3e-2), ("float32", 1e-5), ("float64", 1e-12)],
+    [support.slow("float16", 4e-3), ("bfloat16", 3e-2), ("float32", 1e-5), ("float64", 1e-12)],
 )
 def test_each_precision_follows_the_float64_step(x64, kind, dtype, tolerance):
     def loss(w):
@@ -67,7 +67,7 @@ def test_each_precision_follows_the_float64_step(x64, kind, dtype, tolerance):
 
 
 @every_kind
-@pytest.mark.parametrize("inject", [False, True])
+@pytest.mark.parametrize("inject", [support.slow(False), True])
 def test_complex_least_squares(kind, inject):
     matrix = np.array([[1, 0.3j], [0.2 - 0.1j, 0.8]], np.complex64)
     target = np.array([1 - 2j, 0.5j], np.complex64)
