@@ -43,7 +43,7 @@ class KroneckerState(NamedTuple):
       curvature: the estimate of the top curvature.
       unmeasured: the gradients spent since that was measured, or many if that is due.
       trust: a factor on the step, which a rejection or a restart halves for a few steps.
-      caution: another, which a surge of the gradient halves for hundreds.
+      caution: another, which a surge of the gradient halves for a hundred or so.
       radius: the longest move of a plain gradient step.
       usual_length: the running mean of the logarithm of the preconditioned gradient's length.
       age: the steps since the momentum last restarted.
@@ -143,19 +143,18 @@ def srkcd_kronecker(
 
     Examples:
       >>> import jax, jax.numpy as jnp, optax, srkcd_optax as so
-      >>> def rosenbrock(w):
-      ...     return 100 * (w[1] - w[0] ** 2) ** 2 + (1 - w[0]) ** 2
-      >>> tx = so.srkcd_kronecker(300)
+      >>> def loss(w, x):
+      ...     return jnp.mean((jnp.polyval(w, x) - (x - 1) ** 2) ** 2)
+      >>> tx = so.srkcd_kronecker(1000)
       >>> @jax.jit
-      ... def step(w, state):
-      ...     updates, state = tx.update(jax.grad(rosenbrock)(w), state, w, value_fn=rosenbrock)
+      ... def step(w, state, x):
+      ...     updates, state = tx.update(jax.grad(loss)(w, x), state, w, value_fn=loss, x=x)
       ...     return optax.apply_updates(w, updates), state
-      >>> w = jnp.array([-1.2, 1.0])
-      >>> state = tx.init(w)
-      >>> for _ in range(300):
-      ...     w, state = step(w, state)
-      >>> [round(float(x), 3) for x in w]
-      [1.0, 1.0]
+      >>> w, state = jnp.zeros(3), tx.init(jnp.zeros(3))
+      >>> for x in jax.random.uniform(jax.random.key(0), (1000, 8)):
+      ...     w, state = step(w, state, x)
+      >>> [round(float(c), 3) for c in w]
+      [1.0, -2.0, 1.0]
     """
     hyper.check_horizon(total_steps)
     hyper.check_non_negative("damping", damping)

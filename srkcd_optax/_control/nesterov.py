@@ -27,6 +27,7 @@ _SURGE = math.log(10)
 _GIVE_WAY = math.log(3)  # after a surge, since the loss may truly have become steeper
 _CALM_FALL, _CALM_RISE = 0.02, 0.002
 _RECOVERY = 1.005
+_MOST_CAUTIOUS = 1 / 64  # or steep batches that keep coming would stop the run
 
 
 class Memory(NamedTuple):
@@ -59,7 +60,7 @@ def review(
     """Restarts if the velocity points uphill, or the gradient has grown tenfold.
 
     The first is what overshooting looks like. The second is what momentum does when it
-    feeds on batch noise, so it also makes the next few hundred steps shorter.
+    feeds on batch noise, so it also makes the next hundred steps or so shorter.
     """
     kept = trees.ratio(-gauges.dot(gradient, memory.velocity), memory.promised)
     excess = jnp.log(steepness) - memory.calm
@@ -69,14 +70,13 @@ def review(
     restarts = alarms >= _ALARMS
     rate = jnp.where(excess > 0, _CALM_RISE, _CALM_FALL).astype(excess.dtype)
     rate = jnp.maximum(rate, 1 / (1 + count.astype(excess.dtype)) ** 2)
+    surged, leap = restarts & surges, jnp.maximum(_GIVE_WAY, excess - _SURGE)
+    caution = jnp.where(surged, memory.caution / 2, _RECOVERY * memory.caution)
     memory = memory._replace(
         age=jnp.where(restarts, 0, memory.age),
         alarms=jnp.where(restarts, 0, alarms),
-        calm=memory.calm
-        + jnp.where(restarts & surges, jnp.maximum(_GIVE_WAY, excess - _SURGE), rate * excess),
-        caution=jnp.where(
-            restarts & surges, memory.caution / 2, jnp.minimum(_RECOVERY * memory.caution, 1)
-        ),
+        calm=memory.calm + jnp.where(surged, leap, rate * excess),
+        caution=jnp.clip(caution, _MOST_CAUTIOUS, 1),
     )
     return memory, Review(restarts, (kept > _PERSISTENT) & (memory.age > _RAMP))
 

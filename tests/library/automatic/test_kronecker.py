@@ -82,6 +82,9 @@ def test_the_momentum_is_dropped_when_the_loss_turns_steep_or_is_overshot():
     assert states.age[299] > 50 and states.age[302] < 3 and states.caution[302] < 0.6
     assert np.abs(points[300:] - 1).max() < 0.5 and np.abs(points[-1] - 1).max() < 0.01
 
+    points, states = run(np.where(step % 30 > 27, 1e3, 1).astype(np.float32), noise)
+    assert states.caution.min() == 1 / 64 and np.abs(points[-1] - 1).max() < 0.05
+
     points, states = run(1 + 0 * step, 100 + noise)
     overshoots = np.argmax(points.max(axis=1) > 101)
     assert states.age[overshoots] > 10 and states.age[overshoots : overshoots + 30].min() == 1
