@@ -78,15 +78,15 @@ def tuning_free(method: str = "srkcd_tuning_free", **options: Any) -> Variant:
     return Variant(method, "", lambda *_: so.srkcd_tuning_free(**options), spent=own_count)
 
 
-def kronecker_within(budget: int, **options: Any) -> optax.GradientTransformationExtraArgs:
+def kronecker_within(budget: int) -> optax.GradientTransformationExtraArgs:
     """`srkcd_kronecker` for a budget of gradients. Its steps' cost so far sets their total."""
 
     def update(updates: Any, state: Any, params: Any = None, **extra_args: Any) -> Any:
         rate = jnp.maximum(state.count, 1) / jnp.maximum(state.gradient_evaluations, 1)
-        tx = so.srkcd_kronecker(rate * budget, **options)
+        tx = so.srkcd_kronecker(rate * budget)
         return tx.update(updates, state, params, **extra_args)
 
-    return optax.GradientTransformationExtraArgs(so.srkcd_kronecker(budget, **options).init, update)
+    return optax.GradientTransformationExtraArgs(so.srkcd_kronecker(budget).init, update)
 
 
 def kronecker() -> Variant:

@@ -23,7 +23,7 @@ _HARMLESS_GAIN = 1.2
 
 
 class Settings(NamedTuple):
-    """The arguments of `srkcd_kronecker`. One that is traced and out of range is NaN."""
+    """The arguments of `srkcd_kronecker`. A traced one that is negative or infinite is NaN."""
 
     total_steps: jax.Array
     damping: jax.Array

@@ -36,7 +36,7 @@ def test_a_step_into_a_region_without_a_loss_is_rejected(tx):
     # The gradient is finite for w < 0; only the value shows that it is out of bounds.
     points, states = history(tx, lambda w: jnp.sum(50 * w - jnp.log(w)), jnp.array([0.9]), 80)
     # Momentum can carry srkcd_kronecker out, and the next update then comes back.
-    outside = points[:, 0] <= 0
+    outside = ~(points[:, 0] > 0)
     assert not np.any(
         outside[1:] & outside[:-1] if isinstance(states, so.KroneckerState) else outside
     )

@@ -48,7 +48,8 @@ def test_jit_with_sharded_data_and_parameters(kind, axis_type):
     if kind is not KRONECKER:  # whose products mix the columns
         assert not re.search(r"all-gather|all-to-all|f32\[4,24\]", program)
     for leaf in jax.tree.leaves(carry):
-        assert leaf.shape != (4, 24) or leaf.sharding.is_equivalent_to(columns, 2)
+        exempt = leaf.shape != (4, 24) if kind is KRONECKER else leaf.ndim == 0
+        assert exempt or leaf.sharding.is_equivalent_to(columns, 2)
     assert_close(carry[0], on_one_device(str(kind)), 1e-4)
 
 

@@ -13,7 +13,7 @@ from jax.sharding import PartitionSpec as P
 
 import srkcd_optax as so
 from tests import support
-from tests.library.contract.kinds import ALL, every_kind
+from tests.library.contract.kinds import ALL, KRONECKER, every_kind
 from tests.support import assert_close, bowl, shaped_like_the_parameters
 
 SCHEDULED = {
@@ -94,8 +94,10 @@ def test_explicitly_sharded_parameters(kind, in_context):
         for _ in range(kind.updates_per_step):
             updates, state = tx.update(2 * w, state, w, grad_fn=lambda w: 2 * w)
             w = w + updates
-    for leaf in (updates, *shaped_like_the_parameters(tx, state)):
-        assert leaf.sharding.is_equivalent_to(w.sharding, 1)
+    if kind is KRONECKER:  # its bases and its sketch are replicated
+        state = shaped_like_the_parameters(tx, state)
+    for leaf in jax.tree.leaves((updates, state)):
+        assert leaf.ndim == 0 or leaf.sharding.is_equivalent_to(w.sharding, 1)
     assert w.sharding.spec == P("x")
     assert_close(w, kind.expected(loss, start, 1), 1e-4)
 

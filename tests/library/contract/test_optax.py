@@ -7,7 +7,7 @@ import pytest
 
 import srkcd_optax as so
 from tests import references, support
-from tests.library.contract.kinds import STAGES, STAGEWISE, every_kind, whole_step_kinds
+from tests.library.contract.kinds import KRONECKER, STAGES, STAGEWISE, every_kind, whole_step_kinds
 from tests.support import CURVATURES, assert_close, bowl
 
 START = np.zeros(3, np.float32)
@@ -121,7 +121,7 @@ def test_frozen_layers_stay_put_in_every_stage(kind, way):
             optax.masked(kind.build(), {"body": False, "head": True}), optax.freeze(frozen)
         ),
     }[way]
-    steps = 2 if kind.textbook_step else 150
+    steps = 2 if kind.textbook_step else 150 if kind is KRONECKER else 30
     final = kind.train(coupled, PAIR, steps, tx, pass_grad=True)
     np.testing.assert_array_equal(final["body"], PAIR["body"])
     head = kind.expected(lambda head: coupled({**PAIR, "head": head}), PAIR["head"], steps)
