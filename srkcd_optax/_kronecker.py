@@ -14,6 +14,7 @@ from srkcd_optax._calling.replicas import AxisName
 from srkcd_optax._control import (
     curvature,
     engine,
+    gauges,
     ledger,
     nesterov,
     pace,
@@ -210,6 +211,12 @@ def _finish(
     # Against a wall, momentum would add up steps that pass their checks by changing nothing.
     goes_on = taken.accepted & (~course.fresh | (books.ledger.step_size > 0))
     move, memory = nesterov.advance(memory, course.weight, step, origin.incoming, goes_on)
+
+    def stirred(move: Vector) -> Vector:
+        coasted = course.weight * gauges.length(memory.velocity)
+        return trees.add(move, learning.stir(course.slope.metric, coasted, books.ledger.count))
+
+    move = loops.when(course.throttled & goes_on, stirred, move)
     loss_seen = taken.sampled | (origin.loss != 0)
     trail = trees.select(loss_seen, move, trees.add(move, course.last_move))
     last_move = trees.select(taken.accepted, trail, course.last_move)

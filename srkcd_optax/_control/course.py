@@ -59,6 +59,7 @@ class Course(NamedTuple):
       last_move: the way here from a point where the loss was finite.
       fresh: whether there is no momentum, so that the update ends where the step does.
       weight: the momentum's.
+      throttled: whether curvature keeps the step shorter than was wanted.
       decay: a factor on the finished step.
     """
 
@@ -68,11 +69,13 @@ class Course(NamedTuple):
     last_move: Vector
     fresh: jax.Array
     weight: jax.Array
+    throttled: jax.Array
     decay: jax.Array
 
 
 @jax.jit
 def chart(origin: Origin, state: Any, rotation: Rotation, settings: Settings) -> tuple[Course, Any]:
+    valid = ~jnp.isnan(sum(settings)) & (settings.momentum < 1) & (settings.exponent <= 1)
     settings, steepness = _for_the_horizon(settings), gauges.norm(origin.incoming)
     decay = pace.decay(state.count.astype(steepness.dtype) / settings.total_steps)
     memory = read(nesterov.Memory, state)
@@ -88,7 +91,7 @@ def chart(origin: Origin, state: Any, rotation: Rotation, settings: Settings) ->
     length = trees.invertible(jnp.where(slope.sound, gauges.length(slope.direction), 1))
     logarithm = jnp.log(length) + jnp.log(slope.steepness)
     paced = pace.recall(read(pace.Pace, state), natural, logarithm)
-    share = jnp.where(jnp.isnan(sum(settings)), jnp.nan, trust * memory.caution)
+    share = jnp.where(valid, trust * memory.caution, jnp.nan)
     step_size = share * pace.longest_move(paced, logarithm, decay) / length
     limits, follows = _chained(origin, slope, _limits(settings, step_size, share * decay.of_step))
 
@@ -103,6 +106,7 @@ def chart(origin: Origin, state: Any, rotation: Rotation, settings: Settings) ->
         last_move=state.last_move,
         fresh=memory.age == 0,
         weight=jnp.where(follows, nesterov.weight(memory, settings.momentum, slack), 0),
+        throttled=slack < 1,
         decay=decay.of_result,
     )
     return course, state._replace(**fields(memory, paced), trust=trust)

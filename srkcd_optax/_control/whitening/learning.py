@@ -23,11 +23,12 @@ from srkcd_optax._control.whitening.metric import Whitening
 from srkcd_optax._control.whitening.rotation import Rotation
 from srkcd_optax._control.whitening.sharding import left_to_the_compiler
 from srkcd_optax._control.whitening.sketch import Sketch
-from srkcd_optax._stages import loops, trees
+from srkcd_optax._stages import directions, loops, trees
 
 _EARLY = 4 * sketch.BATCH  # updates in which the statistics change too fast to hold still
 _FIRST_TURN, _EARLY_INTERVAL = 10, 8
 _INTERVAL = 16  # between later turns, if no sketch sets it
+_STIR = 0.25  # of the momentum's move
 
 
 class Frame(NamedTuple):
@@ -52,8 +53,8 @@ def start(params: Any, leaves: Sequence[Leaf], layout: Layout, rank: int | None)
 
 
 def check_fit(state: Any, leaves: Sequence[Leaf], layout: Layout, rank: int | None) -> None:
-    directions, _ = sketch.shapes(leaves, rank)
-    if state.bases.shape != (layout.size,) or state.directions.shape != directions:
+    rows, _ = sketch.shapes(leaves, rank)
+    if state.bases.shape != (layout.size,) or state.directions.shape != rows:
         raise ValueError(
             "The state of srkcd_kronecker was made for other parameters, or with another "
             "max_side or rank. Give init None for every leaf whose gradient is None, and "
@@ -87,6 +88,16 @@ def metric(state: Any, rotation: Rotation, origin: Origin) -> Whitening:
     own = origin.incoming if origin.gradient is None else origin.gradient
     free = jax.tree.map(moves, origin.incoming, own, state.velocity)
     return Whitening(_at(rotation, state.bases), state.scales, read(Sketch, state), free)
+
+
+def stir(whitening: Whitening, coasted: jax.Array, seed: jax.Array) -> Vector:
+    """A random move, to go with one of length `coasted`.
+
+    Without noise, a stiff direction that has converged shows no variance. The metric would
+    take it for flat, and its curvature would then shorten every step.
+    """
+    move = stop_gradient(whitening.to_move(directions.signs_like(seed, whitening.scales)))
+    return trees.scale(trees.ratio(_STIR * coasted, gauges.length(move)), move)
 
 
 def _at(rotation: Rotation, bases: jax.Array) -> Rotation:

@@ -6,7 +6,7 @@ import numpy as np
 import optax
 import pytest
 
-from tests.library.automatic.each import each, kronecker
+from tests.library.automatic.each import each
 from tests.support import CURVATURES, assert_close, bowl, history
 
 pytestmark = each
@@ -22,12 +22,11 @@ def test_a_longer_gradient(build, noise):
         tx = optax.chain(optax.scale(factor), build(rate, 600))
         return history(tx, lambda w, shift: bowl(w - shift), START, shift=shifts)[0]
 
-    floor = 1e-2 if build is kronecker else 1e-3  # without noise its metric is poor
     for factor in (0.3, 2.0, 3.0, 10.0, 1000.0):
         for rate in (2.5, 100.0):
             points = run(factor, rate)
             assert jax.vmap(bowl)(points).max() <= bowl(START)
-            assert_close(points[-1], np.ones(3), floor + 10 * noise)
+            assert_close(points[-1], np.ones(3), 1e-3 + 10 * noise)
 
 
 def test_weight_decay_of_any_size(build):

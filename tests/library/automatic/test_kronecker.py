@@ -43,6 +43,18 @@ def test_the_sketch_solves_a_stiff_problem_across_leaves():
     assert_close(jnp.concatenate(final), best, 1e-2)
 
 
+def test_without_noise_converged_directions_do_not_hold_back_the_others():
+    @optimised_jit
+    def run(matrix):
+        def loss(w):
+            return jnp.sum((matrix @ (w - 1)) ** 2)
+
+        return train(so.srkcd_kronecker(2000), loss, jnp.zeros(20), 2000)[0]
+
+    for seed in range(3):
+        assert_close(run(stiff_matrix(np.random.default_rng(seed), 20, 1000)), np.ones(20), 1e-3)
+
+
 @pytest.mark.parametrize("rank", [None, support.slow(0)])
 def test_skewed_noise_leads_to_the_mean_and_not_the_median(rank):
     def loss(w, x):
@@ -57,15 +69,16 @@ def test_a_traced_horizon_sets_the_decay_and_may_be_overrun():
     shifts = 0.1 * np.random.default_rng(0).normal(size=(3000, 3)).astype(np.float32)
 
     @optimised_jit
-    def run(total):
-        tx = so.srkcd_kronecker(total)
+    def run(total, momentum, exponent):
+        tx = so.srkcd_kronecker(total, momentum=momentum, exponent=exponent)
         return history(tx, lambda w, shift: bowl(w - shift), jnp.zeros(3), shift=shifts)
 
-    (short, _), (long, _) = run(300), run(3000)
+    (short, _), (long, _) = run(300, 0.97, 0.75), run(3000, 0.97, 0.75)
     assert np.abs(short[300:] - 1).max() < 0.1 and np.abs(long[-1] - 1).max() < 0.1
     assert np.std(short[300:600], axis=0).max() < np.std(long[300:600], axis=0).min() / 4
-    points, states = run(-5)
-    assert not np.any(points) and not np.any(states.step_size)
+    for out_of_range in ((-5, 0.97, 0.75), (300, 1.0, 0.75), (300, 0.97, 1.5)):
+        points, states = run(*out_of_range)
+        assert not np.any(points) and not np.any(states.step_size)
 
 
 def test_the_momentum_is_dropped_when_the_loss_turns_steep_or_is_overshot():
