@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Literal, get_args
@@ -15,12 +16,25 @@ from experiments.bench import meters, programs, workloads
 from experiments.common import cli, data, plotting, results
 from experiments.common.results import Record
 from experiments.models import CNN
+from experiments.pinns.equations import EQUATIONS
+from experiments.pinns.network import Network
 from experiments.study import convex_problems, methods, network_problems, runs
+from experiments.study.problem import Problem
 
 Group = Literal[
-    "cnn", "mlp", "compile", "memory", "scaling", "alternatives", "leaves", "pinn", "batches"
+    "cnn",
+    "mlp",
+    "compile",
+    "memory",
+    "scaling",
+    "alternatives",
+    "leaves",
+    "pinn",
+    "batches",
+    "metric",
 ]
 STEPS_PER_CALL = 3
+_LEG, _EARLY_LEGS = 64, 3  # gradients; the first legs renew the metric more often
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -136,6 +150,7 @@ def _pinn(options: Options) -> Iterator[Record]:
         "adam": (optax.adam(programs.RATE), None),
         "srkcd_tuning_free": (so.srkcd_tuning_free(), 3.0),
         "srkcd_adaptive": (so.srkcd_adaptive(programs.RATE), 3.0),
+        "srkcd_kronecker": (so.srkcd_kronecker(10_000), None),
         "optax.lbfgs": (optax.lbfgs(), None),
     }
     steps = {name: programs.with_value(work, tx) for name, (tx, _) in contenders.items()}
@@ -163,10 +178,34 @@ def _batches(options: Options) -> Iterator[Record]:
         yield _row(measure, t["srkcd_tuning_free"] / np.maximum(t["Adam cosine"], 1e-4), 1.4)
 
 
+def _metric(options: Options) -> Iterator[Record]:
+    """Legs of whole runs, because the metric's upkeep is spread over many updates."""
+    network = Network(EQUATIONS["burgers"], options.scaled(256), options.scaled(1024), depth=4)
+    count = _EARLY_LEGS + 1 + options.rounds
+    problem = Problem(network.init, network.loss, None, count * _LEG, draw=network.draw)
+    rivals = {
+        "a bare gradient's": (methods.Variant("SGD", "", lambda rate, _: optax.sgd(rate)), 1.15),
+        "SOAP's, new bases every 2 steps": (methods.soaps([(0.95, 0.95)], 2)[0], 1.0),
+        "SOAP's, new bases every 10 steps": (methods.soaps([(0.95, 0.95)], 10)[0], 1.0),
+    }
+    variants = {"ours": methods.kronecker()} | {name: v for name, (v, _) in rivals.items()}
+    steps = {}
+    for name, variant in variants.items():
+        legs = runs.legs(problem, variant, programs.RATE, options.seed, count)
+        steps[name] = itertools.islice(legs, _EARLY_LEGS, None).__next__
+    t = meters.interleave(steps, options.rounds, lambda leg: leg.seconds / leg.gradients)
+    for name, (_, target) in rivals.items():
+        yield _row(
+            f"wide PINN, `srkcd_kronecker`'s time per gradient / {name}",
+            t["ours"] / t[name],
+            target,
+        )
+
+
 _GROUPS = dict(
     zip(
         get_args(Group),
-        (_cnn, _mlp, _compile, _memory, _scaling, _alternatives, _leaves, _pinn, _batches),
+        (_cnn, _mlp, _compile, _memory, _scaling, _alternatives, _leaves, _pinn, _batches, _metric),
         strict=True,
     )
 )

@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,7 @@ from experiments.common.errors import require
 from experiments.common.results import Record
 from experiments.common.sweep import Sweep
 from experiments.study import contest, convex_problems, methods, network_problems, report, runs
-from experiments.study.problem import Problem, batch_at
+from experiments.study.problem import Problem
 from experiments.study.tuning import Search
 
 SELF_CONTAINED: dict[str, Callable[[], Problem]] = {
@@ -34,7 +33,7 @@ HELD_OUT = ("softmax-wine", "burgers-pinn", "mnist-cnn")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Options(cli.CommonOptions, DataOptions):
+class Options(contest.Options, DataOptions):
     """Compare our optimizers with tuned baselines at equal gradient budgets.
 
     Finished runs are kept in OUT/efficiency_runs, so the same command resumes. At
@@ -42,18 +41,12 @@ class Options(cli.CommonOptions, DataOptions):
     """
 
     problems: tuple[str, ...] = (*SELF_CONTAINED, *ON_MNIST)
-    seeds: int = 3
-    budget_scale: float = 1.0
-    """Multiplies every problem's budget."""
     ablations: bool = True
     """Also run srkcd_tuning_free without each ingredient, except on held-out problems."""
-    baselines: Path | None = None
-    """Take the other methods' tuning and scores from this result file, and tune only the
-    automatic optimizers. Every winner is still timed here."""
 
 
 def _kept(name: str, options: Options, settings: Record) -> Record:
-    """The methods whose results `--baselines` supplies, if its runs are comparable."""
+    """The results that `--baselines` supplies. The ablations go with the method that they vary."""
     if options.baselines is None:
         return {}
     record = results.load(options.baselines, SCRIPT.name)
@@ -61,16 +54,17 @@ def _kept(name: str, options: Options, settings: Record) -> Record:
     require(
         found is not None, f"{options.baselines}: it lacks {name}. Leave that out of --problems."
     )
-    settings = settings | {"seed": options.seed, "seeds": options.seeds}
-    return contest.baselines(options.baselines, record["settings"] | found, name, settings)
+    kept = contest.baselines(options, record["settings"] | found, name, settings)
+    return kept | (found["ablations"] if report.OURS in kept and options.ablations else {})
 
 
 def _tune(name: str, problem: Problem, options: Options, settings: Record, kept: Record) -> Search:
     full_batch = problem.full_batch
-    variants = [variant for variant in methods.variants(full_batch) if variant.method not in kept]
+    variants = methods.variants(full_batch)
     if options.ablations and name not in HELD_OUT:
         variants += methods.ablations()
-    first_batch = batch_at(problem.data, problem.order(options.seed), 0)
+    variants = [variant for variant in variants if variant.method not in kept]
+    first_batch = problem.batch(problem.data, problem.order(options.seed), 0)
     curvature = so.stability.top_eigenvalue(
         problem.loss, problem.init(options.seed), batch=first_batch, tolerance=1e-2
     )
@@ -83,20 +77,20 @@ def _tune(name: str, problem: Problem, options: Options, settings: Record, kept:
     return search
 
 
-def _summarise(name: str, problem: Problem, search: Search, kept: Record, seed: int) -> Record:
+def _summarise(
+    name: str, problem: Problem, search: Search, kept: Record, options: Options
+) -> Record:
     def timed(found: Record) -> Record:
+        if not options.curves:
+            return found
         variant, rate = contest.chosen(found, methods.variants(problem.full_batch))
+        print(f"Timing {variant.method} on {name}")
         points = 30 if problem.full_batch else 10
-        return found | {"curve": runs.run(problem, variant, rate, seed, points)}
+        return found | {"curve": runs.run(problem, variant, rate, options.seed, points)}
 
-    print(f"Timing on {name}")
-    winners = search.winners()
-    ablated = {
-        m: {"scores": search.scores(s)} for m, s in winners.items() if m not in report.METHODS
-    }
-    own = {m: contest.describe(search, s) for m, s in winners.items() if m in report.METHODS}
-    chosen = kept | own
-    whole = {"defaults": {"scores": search.scores(winners[report.OURS])}}
+    chosen = kept | {m: contest.describe(search, s) for m, s in search.winners().items()}
+    ablated = {m: {"scores": x["scores"]} for m, x in chosen.items() if m not in report.METHODS}
+    whole = {"defaults": {"scores": chosen[report.OURS]["scores"]}}
     return {
         "held_out": name in HELD_OUT,
         "budget": problem.budget,
@@ -108,11 +102,8 @@ def _summarise(name: str, problem: Problem, search: Search, kept: Record, seed: 
 
 def measure(options: Options) -> tuple[Record, Record]:
     options.require_positive("seeds", "budget_scale")
-    known = [*SELF_CONTAINED, *ON_MNIST]
-    require(
-        len(options.problems) > 0 and set(options.problems) <= set(known),
-        f"--problems is {list(options.problems)}, but takes one or more of {', '.join(known)}.",
-    )
+    contest.among("problems", options.problems, [*SELF_CONTAINED, *ON_MNIST])
+    contest.among("retune", options.retune or None, report.METHODS)
     digits: Any = options.load_digits() if ON_MNIST.keys() & set(options.problems) else None
     data = {"data": digits.identity()} if digits else {}
 
@@ -127,8 +118,8 @@ def measure(options: Options) -> tuple[Record, Record]:
         name: (problem, _tune(name, problem, options, settings, kept), kept)
         for name, (problem, settings, kept) in chosen.items()
     }
-    found = {name: _summarise(name, *parts, options.seed) for name, parts in tuned.items()}
-    return results.settings_of(options, "baselines") | data, {"problems": found}
+    found = {name: _summarise(name, *parts, options) for name, parts in tuned.items()}
+    return options.settings() | data, {"problems": found}
 
 
 SCRIPT = cli.Script("efficiency", Options, measure, report.report)

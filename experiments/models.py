@@ -55,12 +55,13 @@ class MLP(nn.Module):
 
     widths: Sequence[int]
     activation: Callable[[jax.Array], jax.Array] = nn.relu
+    kernel_init: nn.initializers.Initializer = _GLOROT
 
     @nn.compact
     def __call__(self, x: jax.Array) -> jax.Array:
         for width in self.widths[:-1]:
-            x = self.activation(nn.Dense(width, kernel_init=_GLOROT)(x))
-        return nn.Dense(self.widths[-1], kernel_init=_GLOROT)(x)
+            x = self.activation(nn.Dense(width, kernel_init=self.kernel_init)(x))
+        return nn.Dense(self.widths[-1], kernel_init=self.kernel_init)(x)
 
 
 def init_cnn(model: CNN, seed: int) -> Any:

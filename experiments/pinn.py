@@ -1,7 +1,6 @@
 """Which optimizer solves a PDE best? Every method gets the same number of gradients."""
 
 import dataclasses
-from pathlib import Path
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -10,20 +9,21 @@ from experiments.common import cli, results
 from experiments.common.errors import require
 from experiments.common.results import Record
 from experiments.common.sweep import Sweep
-from experiments.pinns import report
+from experiments.pinns import optimizers, race, report
 from experiments.pinns.equations import EQUATIONS
 from experiments.pinns.network import Network
-from experiments.pinns.suites import HELD_OUT, SUITES, Size
+from experiments.pinns.suites import HELD_OUT, SUITES, TINY, Size
 from experiments.study import contest, runs
 from experiments.study.problem import Problem
+from experiments.study.report import KRONECKER, median
 from experiments.study.tuning import Search
 
-_QUICK = Size(16, 128, 1500)
 _CHECKPOINTS = 25
+_SHORTENED = optimizers.shortened()
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Options(cli.CommonOptions):
+class Options(contest.Options):
     """Train physics-informed networks, and score them by their error against the solution.
 
     Finished runs are kept in OUT/pinn_runs, so the same command resumes. At the end each
@@ -33,18 +33,11 @@ class Options(cli.CommonOptions):
     preset: Literal["full", "quick"] = "full"
     """Quick is one small network on Burgers' equation, and takes minutes. Full takes hours."""
     suites: tuple[str, ...] | None = None
-    """Any of resampled, fixed and small. The default is the preset's."""
+    """Any of resampled, fixed, small, rathore, ablations, seeds and long."""
     equations: tuple[str, ...] | None = None
     """Any of convection, reaction, wave, burgers, helmholtz, allen-cahn and kovasznay."""
     methods: tuple[str, ...] | None = None
     """Run only these, named as in the tables."""
-    seeds: int = 3
-    budget_scale: float = 1.0
-    """Multiplies every budget."""
-    baselines: Path | None = None
-    """Take the other optimizers' tuning and scores from this result file, where it has them."""
-    curves: bool = True
-    """Time the winners, and draw. Without this, the machine need not be idle."""
 
 
 class Entry(NamedTuple):
@@ -59,40 +52,34 @@ class Entry(NamedTuple):
     kept: Record  # the methods that --baselines supplies
 
 
-def _among(flag: str, given: tuple[str, ...] | None, known: list[str]) -> list[str]:
-    require(
-        given is None or (len(given) > 0 and set(given) <= set(known)),
-        f"--{flag} is {list(given or ())}, but takes one or more of: {'; '.join(known)}.",
-    )
-    return [name for name in known if given is None or name in given]
-
-
-def _kept(suite: str, equation: str, size: Size, options: Options) -> Record:
-    if options.baselines is None:
+def _kept(
+    earlier: Record | None, suite: str, equation: str, size: Size, options: Options
+) -> Record:
+    found = earlier["results"]["suites"].get(suite, {}).get(equation) if earlier else None
+    if earlier is None or found is None:
         return {}
-    record = results.load(options.baselines, SCRIPT.name)
-    found = record["results"]["suites"].get(suite, {}).get(equation)
-    if found is None:
-        return {}
-    settings = {**size._asdict(), "seed": options.seed, "seeds": options.seeds}
-    return contest.baselines(options.baselines, record["settings"] | found, equation, settings)
+    return contest.baselines(options, earlier["settings"] | found, equation, size._asdict())
 
 
 def _entries(options: Options) -> list[Entry]:
     quick = options.preset == "quick"
     suites = ("resampled",) if quick and options.suites is None else options.suites
     equations = ("burgers",) if quick and options.equations is None else options.equations
-    wanted = _among("equations", equations, list(EQUATIONS))
-    everyone = {v.method: None for suite in SUITES.values() for v in suite.variants()}
-    methods = _among("methods", options.methods, list(everyone))
-    seeds, found = range(options.seed, options.seed + options.seeds), []
-    for name in _among("suites", suites, list(SUITES)):
+    wanted = contest.among("equations", equations, list(EQUATIONS))
+    everyone = list({v.method: None for suite in SUITES.values() for v in suite.variants()})
+    methods = contest.among("methods", options.methods, everyone)
+    contest.among("retune", options.retune or None, [*everyone, "srkcd_adaptive"])
+    earlier = results.load(options.baselines, SCRIPT.name) if options.baselines else None
+    found = []
+    for name in contest.among("suites", suites, list(SUITES)):
         suite = SUITES[name]
+        seeds = range(options.seed, options.seed + (suite.seeds or options.seeds))
         variants = [variant for variant in suite.variants() if variant.method in methods]
         for equation in (e for e in wanted if e in suite.sizes and variants):
-            size = _QUICK if quick else suite.sizes[equation]
+            size = TINY if quick else suite.sizes[equation]
             size = size._replace(budget=int(np.ceil(size.budget * options.budget_scale)))
-            kept = {m: x for m, x in _kept(name, equation, size, options).items() if m in methods}
+            kept = _kept(earlier, name, equation, size, options)
+            kept = {method: run for method, run in kept.items() if method in methods}
             untuned = [variant for variant in variants if variant.method not in kept]
             # No variant here places its grid by the curvature.
             search = Search(untuned, np.nan, seeds, margin=1, finalists=3)
@@ -105,35 +92,45 @@ def _entries(options: Options) -> list[Entry]:
     return found
 
 
-def _summarise(entry: Entry, options: Options) -> Record:
-    variants = SUITES[entry.suite].variants()
+def _tune(entry: Entry, options: Options) -> Record:
+    """Each method's best setting, and its errors."""
+    print(f"Tuning on {entry.equation}, {entry.suite}")
+    folder = options.out / "pinn_runs" / entry.suite / entry.equation
+    sweep, search = Sweep(folder, "pinn", entry.size._asdict()), entry.search
+    contest.complete(search, entry.problem, sweep)
+    chosen = entry.kept | {m: contest.describe(search, s) for m, s in search.winners().items()}
 
-    def finished(found: Record) -> Record:
-        if not options.curves:
-            return {key: value for key, value in found.items() if key not in ("curve", "picture")}
-        variant, rate = contest.chosen(found, variants)
-        print(f"Timing {variant.method} on {entry.equation}, {entry.suite}")
-        curve, params = runs.train(entry.problem, variant, rate, options.seed, _CHECKPOINTS)
-        return found | {"curve": curve, "picture": report.picture(entry.network.misfit(params))}
+    def errors_at(share: float) -> list[float]:
+        tried = dict(chosen[KRONECKER].get("race", {}).get("errors", ()))
+        if known := chosen[KRONECKER]["scores"] if share == 1 else tried.get(share):
+            return results.floats(known).tolist()
+        return contest.scores(entry.problem, sweep, [(_SHORTENED, share, s) for s in search.seeds])
 
-    winners = entry.search.winners()
-    chosen = entry.kept | {m: contest.describe(entry.search, s) for m, s in winners.items()}
-    order = dict.fromkeys(variant.method for variant in variants)
-    methods = {method: finished(chosen[method]) for method in order if method in chosen}
-    return {"held_out": entry.equation in HELD_OUT, **entry.size._asdict(), "methods": methods}
+    if entry.suite == "resampled" and {KRONECKER, "SOAP"} <= chosen.keys():
+        chosen[KRONECKER]["race"] = race.shortest(errors_at, median(chosen["SOAP"]))
+    order = dict.fromkeys(variant.method for variant in SUITES[entry.suite].variants())
+    return {method: chosen[method] for method in order if method in chosen}
+
+
+def _time(entry: Entry, found: Record, seed: int) -> Record:
+    variant, rate = contest.chosen(found, SUITES[entry.suite].variants())
+    print(f"Timing {variant.method} on {entry.equation}, {entry.suite}")
+    curve, params = runs.train(entry.problem, variant, rate, seed, _CHECKPOINTS)
+    timed = {"curve": curve, "picture": report.picture(entry.network.misfit(params))}
+    if share := found.get("race", {}).get("share"):
+        timed["shortest_run"] = runs.run(entry.problem, _SHORTENED, share, seed, points=1)
+    return found | timed
 
 
 def measure(options: Options) -> tuple[Record, Record]:
     options.require_positive("seeds", "budget_scale")
-    entries = _entries(options)
-    for entry in entries:
-        print(f"Tuning on {entry.equation}, {entry.suite}")
-        folder = options.out / "pinn_runs" / entry.suite / entry.equation
-        contest.complete(entry.search, entry.problem, Sweep(folder, "pinn", entry.size._asdict()))
     found: Record = {}
-    for entry in entries:
-        found.setdefault(entry.suite, {})[entry.equation] = _summarise(entry, options)
-    return results.settings_of(options, "baselines"), {"suites": found}
+    for entry, methods in [(entry, _tune(entry, options)) for entry in _entries(options)]:
+        if options.curves and SUITES[entry.suite].is_timed:
+            methods = {m: _time(entry, run, options.seed) for m, run in methods.items()}
+        described = {"held_out": entry.equation in HELD_OUT, **entry.size._asdict()}
+        found.setdefault(entry.suite, {})[entry.equation] = described | {"methods": methods}
+    return options.settings(), {"suites": found}
 
 
 SCRIPT = cli.Script("pinn", Options, measure, report.report)

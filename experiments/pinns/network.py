@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+from experiments.models import MLP
 from experiments.pinns.equations import Equation, Field
 
 _GRID = (256, 101)  # where the error is measured
@@ -23,17 +24,6 @@ class Points(NamedTuple):
     edges: jax.Array
 
 
-class _Layers(nn.Module):
-    widths: tuple[int, ...]
-
-    @nn.compact
-    def __call__(self, x: jax.Array) -> jax.Array:
-        dense = functools.partial(nn.Dense, kernel_init=nn.initializers.xavier_normal())
-        for width in self.widths[:-1]:
-            x = jnp.tanh(dense(width)(x))
-        return dense(self.widths[-1])(x)
-
-
 @dataclasses.dataclass(frozen=True, eq=False)
 class Network:
     """Hidden layers of one width on the raw coordinates, with `points` inside the box a batch."""
@@ -45,8 +35,9 @@ class Network:
     dtype: Any = np.float32
 
     @property
-    def _layers(self) -> _Layers:
-        return _Layers((self.width,) * self.depth + (self.equation.outputs,))
+    def _layers(self) -> MLP:
+        widths = (self.width,) * self.depth + (self.equation.outputs,)
+        return MLP(widths, jnp.tanh, nn.initializers.xavier_normal())
 
     def init(self, seed: int) -> Any:
         params = self._layers.init(jax.random.key(seed), jnp.zeros((1, 2), jnp.float32))

@@ -12,7 +12,7 @@ os.environ.setdefault("SSBROYDEN_ENABLE_X64", "0")
 
 import ssbroyden_optimistix
 
-MEMORY = 100
+from experiments.study.methods import LONG_MEMORY
 
 
 class _Handover(NamedTuple):
@@ -23,7 +23,7 @@ class _Handover(NamedTuple):
 
 def adam_then_lbfgs(learning_rate: Any, adam_steps: int) -> optax.GradientTransformationExtraArgs:
     """Call it with `optax.value_and_grad_from_state`, which reuses the line search's gradient."""
-    adam, lbfgs = optax.adam(learning_rate), optax.lbfgs(memory_size=MEMORY)
+    adam, lbfgs = optax.adam(learning_rate), optax.lbfgs(memory_size=LONG_MEMORY)
 
     def init_fn(params: Any) -> _Handover:
         return _Handover(jnp.zeros((), jnp.int32), adam.init(params), lbfgs.init(params))

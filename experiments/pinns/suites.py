@@ -32,12 +32,19 @@ class Suite:
       entrants: each gives one method's variants.
       resampled: whether every step has new points.
       double: whether to run in float64.
+      seeds: how many, whatever the others have.
     """
 
     sizes: Mapping[str, Size]
     entrants: tuple[Callable[[], list[Variant]], ...]
     resampled: bool = True
     double: bool = False
+    seeds: int | None = None
+
+    @property
+    def is_timed(self) -> bool:
+        """Only a contest with other people's optimizers is."""
+        return optimizers.soaps in self.entrants
 
     def variants(self) -> list[Variant]:
         return [variant for entrant in self.entrants for variant in entrant()]
@@ -59,22 +66,41 @@ class Suite:
         return network, problem
 
 
-_SHORT, _LONG = Size(32, 256, 10_000), Size(32, 256, 20_000)
+TINY, _SHORT, _LONG = Size(16, 128, 1500), Size(32, 256, 10_000), Size(32, 256, 20_000)
+_OURS = (optimizers.tuning_free, optimizers.kronecker)
 
 SUITES = {
     "resampled": Suite(
         {name: _LONG if name in ("convection", "wave") else _SHORT for name in EQUATIONS},
-        (optimizers.adam, optimizers.muon, optimizers.soaps, optimizers.ours),
+        (optimizers.adam, optimizers.muon, optimizers.soaps, *_OURS),
     ),
     "fixed": Suite(
         dict.fromkeys(("reaction", "helmholtz", "kovasznay"), Size(32, 1024, 5000)),
-        (optimizers.adam_then_lbfgs, optimizers.soaps, optimizers.ours),
+        (optimizers.adam_then_lbfgs, optimizers.soaps, *_OURS),
         resampled=False,
     ),
     "small": Suite(
         {"helmholtz": Size(16, 1024, 5000)},
-        (optimizers.broyden, optimizers.adam_then_lbfgs, optimizers.soaps, optimizers.ours),
+        (optimizers.broyden, optimizers.adam_then_lbfgs, optimizers.soaps, *_OURS),
         resampled=False,
         double=True,
+    ),
+    "rathore": Suite(
+        {
+            "convection": Size(50, 512, 50_000),
+            "reaction": Size(50, 512, 10_000),
+            "wave": Size(50, 512, 100_000),
+        },
+        (optimizers.kronecker,),
+    ),
+    "ablations": Suite(
+        dict.fromkeys(("reaction", "burgers", "helmholtz"), Size(32, 256, 5000)),
+        (optimizers.kronecker, optimizers.ablations),
+    ),
+    "seeds": Suite({"burgers": TINY}, (optimizers.kronecker,), seeds=20),
+    "long": Suite(
+        {"burgers": TINY._replace(budget=10 * TINY.budget)},
+        (optimizers.kronecker, optimizers.overrun),
+        seeds=20,
     ),
 }

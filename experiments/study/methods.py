@@ -1,16 +1,20 @@
 """The optimizers under study, and what a step of each costs."""
 
 import dataclasses
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax.numpy as jnp
 import optax
 
 import srkcd_optax as so
+from experiments.common.soap import soap
 
 PLAIN_STAGES = 5
 PLAIN_DAMPING = 1.0
+LONG_MEMORY = 100  # of L-BFGS
+_WARM_UP = 0.02  # of the budget
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -26,6 +30,7 @@ class Variant:
       spent: `spent(before, state)` is the total of gradients after a step.
       reuses_gradient: whether the state holds the next step's gradient.
       survey: exponents of 2 that are tried as learning rates wherever the best lies.
+      budget: `budget(learning_rate, problem's budget)` is what a run may spend.
     """
 
     method: str
@@ -35,6 +40,7 @@ class Variant:
     spent: Callable[[Any, Any], Any] = lambda before, state: before + 1
     reuses_gradient: bool = False
     survey: tuple[int, ...] = ()
+    budget: Callable[[Any, int], Any] = lambda rate, whole: whole
 
     @property
     def name(self) -> str:
@@ -74,19 +80,42 @@ def _nesterov(momentum: float) -> list[Variant]:
     )
 
 
+def warmed_up(method: str, detail: str, factory: Callable[[Any], Any]) -> Variant:
+    """With a linear warm-up and cosine decay."""
+
+    def build(rate: Any, budget: int) -> Any:
+        shape = optax.warmup_cosine_decay_schedule(0.0, 1.0, int(_WARM_UP * budget), budget)
+        return factory(lambda count: rate * shape(count))
+
+    return Variant(method, detail, build, lambda _: 2**-7)
+
+
+def soaps(betas: Iterable[tuple[float, float]], interval: int) -> list[Variant]:
+    tuned = functools.partial(soap, interval=interval, rotate_vectors=True)
+    return [
+        warmed_up("SOAP", f"{b1} {b2}", functools.partial(tuned, b1=b1, b2=b2)) for b1, b2 in betas
+    ]
+
+
+def _lbfgs(detail: str, **options: Any) -> Variant:
+    return Variant(
+        "L-BFGS", detail, lambda *_: optax.lbfgs(**options), None, _line_search_count, True
+    )
+
+
 def tuning_free(method: str = "srkcd_tuning_free", **options: Any) -> Variant:
     return Variant(method, "", lambda *_: so.srkcd_tuning_free(**options), spent=own_count)
 
 
-def kronecker_within(budget: int) -> optax.GradientTransformationExtraArgs:
+def kronecker_within(budget: Any, **options: Any) -> optax.GradientTransformationExtraArgs:
     """`srkcd_kronecker` for a budget of gradients. Its steps' cost so far sets their total."""
 
     def update(updates: Any, state: Any, params: Any = None, **extra_args: Any) -> Any:
         rate = jnp.maximum(state.count, 1) / jnp.maximum(state.gradient_evaluations, 1)
-        tx = so.srkcd_kronecker(rate * budget)
+        tx = so.srkcd_kronecker(rate * budget, **options)
         return tx.update(updates, state, params, **extra_args)
 
-    return optax.GradientTransformationExtraArgs(so.srkcd_kronecker(budget).init, update)
+    return optax.GradientTransformationExtraArgs(so.srkcd_kronecker(budget, **options).init, update)
 
 
 def kronecker() -> Variant:
@@ -128,8 +157,15 @@ def variants(full_batch: bool) -> list[Variant]:
             survey=(-7, -3, 0, 3, 5, 7),
         ),
         tuning_free(),
+        kronecker(),
     ]
-    if full_batch:
-        lbfgs = Variant("L-BFGS", "", lambda *_: optax.lbfgs(), None, _line_search_count, True)
-        found += [*_nesterov(0.99), *_nesterov(0.999), lbfgs]
-    return found
+    if not full_batch:
+        return [*found, *soaps(((0.9, 0.99), (0.95, 0.95)), interval=10)]
+    return [
+        *found,
+        *_nesterov(0.99),
+        *_nesterov(0.999),
+        *soaps(((0.95, 0.95), (0.99, 0.99)), interval=2),
+        _lbfgs(""),
+        _lbfgs(str(LONG_MEMORY), memory_size=LONG_MEMORY),
+    ]

@@ -38,9 +38,9 @@ class Problem:
         return self.batch_size is None and self.draw is None
 
     def batch(self, data: Any, order: Any, step: Any) -> Any:
-        if self.draw is None:
-            return batch_at(data, order, step)
-        return self.draw(jax.random.fold_in(order, step))
+        if self.draw is not None:
+            return self.draw(jax.random.fold_in(order, step))
+        return data if order is None else jax.tree.map(lambda x: x[order[step]], data)
 
     def order(self, seed: int) -> Any:
         """The rows of each step's batch, a key to draw them with, or None for a full batch."""
@@ -50,7 +50,3 @@ class Problem:
             return None
         rows = len(jax.tree.leaves(self.data)[0])
         return batch_indices(rows, self.batch_size, self.budget, seed)
-
-
-def batch_at(data: Any, order: Any, step: Any) -> Any:
-    return data if order is None else jax.tree.map(lambda x: x[order[step]], data)

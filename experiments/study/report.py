@@ -9,15 +9,19 @@ from experiments.common import plotting, results
 from experiments.common.results import Record
 from experiments.study.tuning import FLOOR
 
-OURS = "srkcd_tuning_free"
-METHODS = ("SGD", "Nesterov", "Adam", "Prodigy", "L-BFGS", "srkcd", "srkcd_adaptive", OURS)
+OURS, KRONECKER = "srkcd_tuning_free", "srkcd_kronecker"
+METHODS = (
+    *("SGD", "Nesterov", "Adam", "Prodigy", "L-BFGS", "SOAP"),
+    *("srkcd", "srkcd_adaptive", OURS, KRONECKER),
+)
+_RIVALS = ("Adam", "L-BFGS", "SOAP")
 
 
 def median(method: Record) -> float:
     return float(np.median(results.floats(method["scores"])))
 
 
-def _title(name: str, problem: Record) -> str:
+def title(name: str, problem: Record) -> str:
     return name + " (held out)" * problem["held_out"]
 
 
@@ -30,43 +34,41 @@ def _cell(method: Record | None) -> str:
 
 def _score_table(problems: Record, key: str, columns: Any) -> str:
     rows = [
-        [_title(name, problem), *(_cell(problem[key].get(column)) for column in columns)]
+        [title(name, problem), *(_cell(problem[key].get(column)) for column in columns)]
         for name, problem in problems.items()
         if problem[key]
     ]
     return plotting.table(["problem", *columns], rows)
 
 
-def _comparison_table(problems: Record) -> str:
+def _comparison_table(problems: Record, own: str, timed: bool) -> str:
     rows = []
     for name, problem in problems.items():
         methods = problem["methods"]
-        ours, adam = methods[OURS], methods["Adam"]
-        scores = results.floats(ours["scores"])
-        target = results.floats(adam["curve"]["score"])[-1]
-        reached = np.array(ours["curve"]["gradients"])[
-            results.floats(ours["curve"]["score"]) <= target
-        ]
+        ours, scores = methods[own], results.floats(methods[own]["scores"])
         rows.append(
             [
-                _title(name, problem),
+                title(name, problem),
                 problem["budget"],
                 f"{scores.min():.2g} to {scores.max():.2g}",
-                *(f"{median(ours) / median(methods[m]):.2g}" for m in METHODS[:3]),
-                f"{reached[0] / problem['budget']:.0%}" if len(reached) else "not reached",
-                f"{ours['curve']['seconds'][-1] / max(adam['curve']['seconds'][-1], 1e-4):.1f}",
+                *(
+                    f"{median(ours) / median(methods[m]):.2g}" if m in methods else ""
+                    for m in _RIVALS
+                ),
+                *(_beside_adam(ours["curve"], methods["Adam"]["curve"]) if timed else ()),
             ]
         )
-    ratios = [f"÷ {method}" for method in METHODS[:3]]
-    header = [
-        "problem",
-        "budget",
-        "range over seeds",
-        *ratios,
-        "budget to match Adam",
-        "time ÷ Adam",
-    ]
-    return plotting.table(header, rows)
+    header = ["problem", "budget", "range over seeds", *(f"÷ {method}" for method in _RIVALS)]
+    return plotting.table(header + ["budget to match Adam", "time ÷ Adam"] * timed, rows)
+
+
+def _beside_adam(ours: Record, adam: Record) -> tuple[str, str]:
+    matches = results.floats(ours["score"]) <= results.floats(adam["score"])[-1]
+    reached = np.array(ours["gradients"])[matches]
+    return (
+        f"{reached[0] / adam['gradients'][-1]:.0%}" if len(reached) else "not reached",
+        f"{ours['seconds'][-1] / max(adam['seconds'][-1], 1e-4):.1f}",
+    )
 
 
 def _draw_curves(path: Path, problems: Record, x: str) -> None:
@@ -76,7 +78,7 @@ def _draw_curves(path: Path, problems: Record, x: str) -> None:
                 curve = found["curve"]
                 scores = np.clip(results.floats(curve["score"]), FLOOR, 1e3)
                 axis.semilogy(curve[x], scores, **_style(method))
-            axis.set(title=_title(name, problem), xlabel=x, ylabel="score")
+            axis.set(title=title(name, problem), xlabel=x, ylabel="score")
         _legend(axes, len(problems))
 
 
@@ -90,7 +92,7 @@ def _draw_grids(path: Path, problems: Record) -> None:
                 rates, scores = results.floats(found["grids"][found["variant"]]).T
                 axis.loglog(rates, np.minimum(scores, 1e3), marker=".", **_style(method))
             axis.set(
-                title=_title(name, problem), xlabel="learning rate", ylabel="final score (capped)"
+                title=title(name, problem), xlabel="learning rate", ylabel="final score (capped)"
             )
         _legend(axes, len(problems))
 
@@ -98,7 +100,8 @@ def _draw_grids(path: Path, problems: Record) -> None:
 def _style(method: str) -> dict[str, Any]:
     if method == OURS:
         return {"label": method, "color": "k", "linewidth": 2.2}
-    return {"label": method, "color": f"C{METHODS.index(method)}", "linewidth": 1.2}
+    width = 2.2 if method == KRONECKER else 1.2
+    return {"label": method, "color": f"C{METHODS.index(method)}", "linewidth": width}
 
 
 def _legend(axes: list[Any], spare: int) -> None:
@@ -107,11 +110,13 @@ def _legend(axes: list[Any], spare: int) -> None:
 
 
 def report(record: Record, out: Path) -> None:
-    problems = record["results"]["problems"]
-    print("Final score, median over seeds:\n" + _score_table(problems, "methods", METHODS))
-    print(f"\n{OURS} beside the tuned baselines:\n" + _comparison_table(problems))
+    problems, timed = record["results"]["problems"], record["settings"].get("curves", True)
+    present = [m for m in METHODS if any(m in problem["methods"] for problem in problems.values())]
+    print("Final score, median over seeds:\n" + _score_table(problems, "methods", present))
+    for own in (method for method in (OURS, KRONECKER) if method in present):
+        print(f"\n{own} beside the tuned baselines:\n" + _comparison_table(problems, own, timed))
     if columns := next((list(p["ablations"]) for p in problems.values() if p["ablations"]), None):
         print("\nAblations:\n" + _score_table(problems, "ablations", columns))
-    _draw_curves(out / "efficiency_gradients.png", problems, "gradients")
-    _draw_curves(out / "efficiency_seconds.png", problems, "seconds")
+    for x in ("gradients", "seconds") if timed else ():
+        _draw_curves(out / f"efficiency_{x}.png", problems, x)
     _draw_grids(out / "efficiency_learning_rates.png", problems)

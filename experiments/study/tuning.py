@@ -49,7 +49,7 @@ class Search:
         margin: int,
         finalists: int,
     ) -> None:
-        self.variants, self._curvature, self._seeds = variants, curvature, seeds
+        self.variants, self._curvature, self.seeds = variants, curvature, seeds
         self._margin, self._finalists = margin, finalists
         self._scores: dict[Trial, float] = {}
 
@@ -61,11 +61,11 @@ class Search:
 
     def grid(self, variant: Variant) -> dict[Setting, float]:
         """A variant's scores on the first seed, by rising learning rate."""
-        found = (s for s, seed in self._scores if s.variant is variant and seed == self._seeds[0])
-        return {s: self._scores[s, self._seeds[0]] for s in sorted(found, key=lambda s: s.rate)}
+        found = (s for s, seed in self._scores if s.variant is variant and seed == self.seeds[0])
+        return {s: self._scores[s, self.seeds[0]] for s in sorted(found, key=lambda s: s.rate)}
 
     def scores(self, setting: Setting) -> list[float]:
-        return [self._scores[setting, seed] for seed in self._seeds]
+        return [self._scores[setting, seed] for seed in self.seeds]
 
     def winners(self) -> dict[str, Setting]:
         return {
@@ -78,11 +78,11 @@ class Search:
 
     def _around(self, setting: Setting, margin: int) -> Iterator[Trial]:
         if setting.exponent is None:
-            yield setting, self._seeds[0]
+            yield setting, self.seeds[0]
             return
         for exponent in range(setting.exponent - margin, setting.exponent + margin + 1):
             if abs(exponent) <= _MAX_EXPONENT:
-                yield Setting(setting.variant, exponent), self._seeds[0]
+                yield Setting(setting.variant, exponent), self.seeds[0]
 
     def _grid_trials(self) -> Iterator[Trial]:
         for variant in self.variants:
@@ -94,7 +94,7 @@ class Search:
             else:
                 centre = Setting(variant, round(math.log2(variant.first_rate(self._curvature))))
             yield from self._around(centre, self._margin)
-            yield from ((Setting(variant, e), self._seeds[0]) for e in variant.survey)
+            yield from ((Setting(variant, e), self.seeds[0]) for e in variant.survey)
 
     def _shortlists(self) -> dict[str, list[Setting]]:
         pools: dict[str, dict[Setting, float]] = {}
@@ -107,5 +107,5 @@ class Search:
     def _final_trials(self) -> Iterator[Trial]:
         for settings in self._shortlists().values():
             for setting in settings:
-                yield from ((setting, seed) for seed in self._seeds)
+                yield from ((setting, seed) for seed in self.seeds)
                 yield from self._around(setting, 1)

@@ -23,7 +23,7 @@ def test_every_way_to_take_the_step_takes_the_papers_step(monkeypatch):
 def test_the_script_measures_every_group(tmp_path):
     record = benchmark.SCRIPT.main(["--out", str(tmp_path), "--shrink", "32", "--rounds", "1"])
     rows = record["results"]["rows"]
-    assert len(rows) == 27 and all(
+    assert len(rows) == 31 and all(
         row["value"] > 0 for row in rows if "copies" not in row["measure"]
     )
     copies = [row["value"] for row in rows if "parameter copies" in row["measure"]]

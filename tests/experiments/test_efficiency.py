@@ -8,7 +8,7 @@ import pytest
 
 from experiments import efficiency
 from experiments.study import convex_problems, methods, network_problems, report, runs
-from experiments.study.problem import Problem, batch_at
+from experiments.study.problem import Problem
 from experiments.study.tuning import Search
 
 
@@ -79,7 +79,7 @@ def test_the_burgers_loss_of_a_known_field(monkeypatch):
 @pytest.mark.parametrize("name", efficiency.ON_MNIST)
 def test_the_mnist_networks_start_near_chance(name, digits):
     problem = efficiency.ON_MNIST[name](digits)
-    batch = batch_at(problem.data, problem.order(0), 0)
+    batch = problem.batch(problem.data, problem.order(0), 0)
     assert len(batch.labels) == problem.batch_size
     assert problem.loss(problem.init(0), batch) == pytest.approx(np.log(10), abs=0.25)
 
@@ -105,6 +105,6 @@ def test_the_script(tmp_path, one_device):
         assert method | {"curve": None} == found["methods"][name] | {"curve": None}
         assert method["curve"]["score"] == found["methods"][name]["curve"]["score"]
     rerun = {path.stem.split("=")[-1] for path in tmp_path.glob("again/*_runs/*/*.json")}
-    assert rerun == {"srkcd_adaptive", "srkcd_tuning_free"}
+    assert rerun == {"srkcd_adaptive", "srkcd_tuning_free", "srkcd_kronecker"}
     with pytest.raises(SystemExit, match="seeds for quadratic is 3, not 2"):
         efficiency.SCRIPT.main([*earlier, "--seeds", "2", *flags, str(tmp_path / "again")])

@@ -1,14 +1,16 @@
+import dataclasses
 import json
 from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import optimistix
 import pytest
 
 from experiments import pinn, pinn_demo
-from experiments.pinns import optimizers, quasi_newton, report
+from experiments.pinns import optimizers, quasi_newton, race, report, tables
 from experiments.pinns.suites import SUITES, Size
 from experiments.study import runs
 from experiments.study.problem import Problem
@@ -72,6 +74,36 @@ def test_a_picture_keeps_the_worst_error_of_each_block():
     assert (found[-1, -1], found[1, 0]) == (10, 160) and np.sum(found == -30) == found.size - 2
 
 
+@pytest.mark.parametrize(
+    ("target", "share", "tried"),
+    [(0.9, None, 3), (1.0, 1.0, 3), (2.1, 0.5, 2), (4.5, 0.25, 4), (100.0, 0.062, 7)],
+)
+def test_the_race_finds_the_shortest_run_whose_median_suffices(target, share, tried):
+    found = race.shortest(lambda share: [0.0, 1 / share, np.inf], target)
+    assert (found["share"], len(found["errors"])) == (share, tried)
+
+
+def test_a_shortened_run_is_told_its_share_and_spends_it():
+    problem = Problem(lambda seed: np.zeros(1), lambda w, batch: -jnp.sum(w), None, 1000)
+    told = dataclasses.replace(
+        optimizers.shortened(), build=lambda _, n: optax.sgd(1 / n), spent=lambda n, _: n + 1
+    )
+    curve, params = runs.train(problem, told, 0.25, 0, points=2)
+    assert curve["gradients"] == [125, 250] and params == pytest.approx(1, rel=1e-4)
+
+
+def test_the_race_table_divides_by_soap_and_shows_a_miss():
+    def equation(share, **timed):
+        ours = {"race": {"share": share}, "curve": {"seconds": [1, 30]}, **timed}
+        methods = {"srkcd_kronecker": ours, "SOAP": {"curve": {"seconds": [1, 20]}}}
+        return {"held_out": False, "methods": methods}
+
+    suite = {"a": equation(0.25, shortest_run={"seconds": [8]}), "b": equation(None)}
+    rows = [line.replace(" ", "") for line in tables.race(suite).splitlines()[2:]]
+    assert rows[:2] == ["|a|0.25|0.40|1.50|", "|b|notreached|notreached|1.50|"]
+    assert rows[2] == "|geometricmean|notreached|notreached|1.50|"
+
+
 def test_the_script_tunes_resumes_and_redraws(tmp_path, one_device, capsys):
     words = "--preset quick --equations reaction --methods Adam --seeds 1 --budget-scale 0.1 --out"
     flags = words.split()
@@ -90,6 +122,10 @@ def test_the_script_tunes_resumes_and_redraws(tmp_path, one_device, capsys):
     again = pinn.SCRIPT.main([*reuse, str(tmp_path / "again")])["results"]["suites"]["resampled"]
     assert again["reaction"]["methods"]["Adam"].items() < adam.items()
     assert [p.name for p in tmp_path.glob("again/**/*.*")] == ["pinn.json"]
+    pinn.SCRIPT.main([*reuse, str(tmp_path / "afresh"), "--retune", "Adam"])
+    assert len(list(tmp_path.glob("afresh/**/*.json"))) > 3
+    with pytest.raises(SystemExit, match=r"--retune is \['Adan'\]"):
+        pinn.SCRIPT.main([*reuse, str(tmp_path / "afresh"), "--retune", "Adan"])
     with pytest.raises(SystemExit, match="seeds for reaction is 1, not 2"):
         pinn.SCRIPT.main([*reuse, str(tmp_path / "again"), "--seeds", "2"])
     capsys.readouterr()
