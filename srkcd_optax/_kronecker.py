@@ -45,6 +45,7 @@ class KroneckerState(NamedTuple):
       unmeasured: the gradients spent since that was measured, or many if that is due.
       trust: a factor on the step, which a rejection or a restart halves for a few steps.
       caution: another, which a surge of the gradient halves for a hundred or so.
+      first_norm: of the parameters at the first step, or 1 if that is more.
       radius: the longest move of a plain gradient step.
       usual_length: the running mean of the logarithm of the preconditioned gradient's length.
       age: the steps since the momentum last restarted.
@@ -75,6 +76,7 @@ class KroneckerState(NamedTuple):
     unmeasured: jax.Array
     trust: jax.Array
     caution: jax.Array
+    first_norm: jax.Array
     radius: jax.Array
     usual_length: jax.Array
     age: jax.Array

@@ -87,10 +87,9 @@ def chart(origin: Origin, state: Any, rotation: Rotation, settings: Settings) ->
     slope = _slope(origin, learning.metric(state, rotation, origin), rotated, steepness)
 
     norm = gauges.norm(origin.params)
-    natural = settings.radius * jnp.maximum(norm, 1)
     length = trees.invertible(jnp.where(slope.sound, gauges.length(slope.direction), 1))
     logarithm = jnp.log(length) + jnp.log(slope.steepness)
-    paced = pace.recall(read(pace.Pace, state), natural, logarithm)
+    paced, natural = pace.recall(read(pace.Pace, state), settings.radius, norm, logarithm)
     share = jnp.where(valid, trust * memory.caution, jnp.nan)
     step_size = share * pace.longest_move(paced, logarithm, decay) / length
     limits, follows = _chained(origin, slope, _limits(settings, step_size, share * decay.of_step))

@@ -17,11 +17,13 @@ _ENDING = 0.1
 _RATE = 0.1  # at which the usual length follows the gradients
 _NORMALISED, _NORMALISED_POWER = 0.5, 0.25
 _GROW, _SHRINK = 1.3, 0.8
+_OUTGROWN = 100.0  # times the first norm
 
 
 class Pace(NamedTuple):
     """The fields of the state; see `KroneckerState`."""
 
+    first_norm: jax.Array
     radius: jax.Array
     usual_length: jax.Array
 
@@ -54,9 +56,18 @@ def decay(progress: jax.Array) -> Decay:
     return Decay(_END + (1 - _END) * (1 + jnp.cos(jnp.pi * late)) / 2)
 
 
-def recall(pace: Pace, natural: jax.Array, length: jax.Array) -> Pace:
-    """Fills in a fresh state. `length` is a logarithm, as `usual_length` is."""
-    return trees.select(pace.radius > 0, pace, Pace(natural, length))
+def recall(
+    pace: Pace, share: jax.Array, norm: jax.Array, length: jax.Array
+) -> tuple[Pace, jax.Array]:
+    """Fills in a fresh state, and gives the natural radius: a `share` of the first norm.
+
+    That follows only parameters that have far outgrown their start. Noise walks them along
+    flat directions, and a radius in proportion would feed on that until a network saturates.
+    `length` is a logarithm, as `usual_length` is.
+    """
+    first = jnp.maximum(norm, 1)
+    pace = trees.select(pace.radius > 0, pace, Pace(first, share * first, length))
+    return pace, share * jnp.maximum(pace.first_norm, norm / _OUTGROWN)
 
 
 def longest_move(pace: Pace, length: jax.Array, decay: Decay) -> jax.Array:
@@ -71,12 +82,9 @@ def longest_move(pace: Pace, length: jax.Array, decay: Decay) -> jax.Array:
 
 
 def advance(pace: Pace, natural: jax.Array, length: jax.Array, held_back: jax.Array) -> Pace:
-    """The radius grows while it has `held_back` a steady descent, and then returns.
-
-    It does not follow growing parameters by itself: a random walk would feed on that.
-    """
+    """The radius grows while it has `held_back` a steady descent, and then returns."""
     returning = jnp.clip(natural, _SHRINK * pace.radius, pace.radius)
-    return Pace(
+    return pace._replace(
         radius=jnp.where(held_back, trees.invertible(_GROW * pace.radius), returning),
         usual_length=pace.usual_length + _RATE * (length - pace.usual_length),
     )

@@ -55,6 +55,20 @@ def test_without_noise_converged_directions_do_not_hold_back_the_others():
         assert_close(run(stiff_matrix(np.random.default_rng(seed), 20, 1000)), np.ones(20), 1e-3)
 
 
+def test_the_radius_reaches_a_far_minimum_but_does_not_feed_on_noise():
+    @optimised_jit
+    def run(pull, x):
+        def loss(w, x):
+            return jnp.sum(pull * (w - 1e4) ** 2 + x * w)
+
+        return history(so.srkcd_kronecker(3000, rank=0), loss, jnp.ones(4), x=x)
+
+    x = np.random.default_rng(0).standard_cauchy(size=(3000, 4)).astype(np.float32)
+    points, states = run(0.0, x)  # every direction is flat
+    assert np.abs(points).max() < 200 and np.median(states.radius) == pytest.approx(0.02)
+    assert_close(run(1e-2, x)[0][-1], np.full(4, 1e4), 1e-2)
+
+
 @pytest.mark.parametrize("rank", [None, support.slow(0)])
 def test_skewed_noise_leads_to_the_mean_and_not_the_median(rank):
     def loss(w, x):
