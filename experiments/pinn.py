@@ -101,9 +101,10 @@ def _tune(entry: Entry, options: Options) -> Record:
     chosen = entry.kept | {m: contest.describe(search, s) for m, s in search.winners().items()}
 
     def errors_at(share: float) -> list[float]:
-        tried = dict(chosen[KRONECKER].get("race", {}).get("errors", ()))
-        if known := chosen[KRONECKER]["scores"] if share == 1 else tried.get(share):
-            return results.floats(known).tolist()
+        ours = chosen[KRONECKER]
+        known = dict(ours.get("race", {}).get("errors", ())) | {1: ours["scores"]}
+        if share in known:
+            return results.floats(known[share]).tolist()
         return contest.scores(entry.problem, sweep, [(_SHORTENED, share, s) for s in search.seeds])
 
     if entry.suite == "resampled" and {KRONECKER, "SOAP"} <= chosen.keys():
