@@ -17,7 +17,7 @@ _ENDING = 0.1
 _RATE = 0.1  # at which the usual length follows the gradients
 _NORMALISED, _NORMALISED_POWER = 0.5, 0.25
 _GROW, _SHRINK = 1.3, 0.8
-_OUTGROWN = 100.0  # times the first norm
+_OUTGROWN, _SHRUNK = 100.0, 0.5  # times the first norm
 
 
 class Pace(NamedTuple):
@@ -61,13 +61,13 @@ def recall(
 ) -> tuple[Pace, jax.Array]:
     """Fills in a fresh state, and gives the natural radius: a `share` of the first norm.
 
-    That follows only parameters that have far outgrown their start. Noise walks them along
+    That follows parameters that have shrunk, or far outgrown their start. Noise walks them along
     flat directions, and a radius in proportion would feed on that until a network saturates.
     `length` is a logarithm, as `usual_length` is.
     """
-    first = jnp.maximum(norm, 1)
-    pace = trees.select(pace.radius > 0, pace, Pace(first, share * first, length))
-    return pace, share * jnp.maximum(pace.first_norm, norm / _OUTGROWN)
+    norm = jnp.maximum(norm, 1)
+    pace = trees.select(pace.radius > 0, pace, Pace(norm, share * norm, length))
+    return pace, share * jnp.clip(pace.first_norm, norm / _OUTGROWN, norm / _SHRUNK)
 
 
 def longest_move(pace: Pace, length: jax.Array, decay: Decay) -> jax.Array:

@@ -26,6 +26,7 @@ _PERIOD = 7  # on average, one curvature measurement in so many comes with this 
 _CLOSER = 8.0
 _FINEST = 16  # spacing, in units of the parameters' last place
 _COARSEST = 2.0**-7  # spacing, relative to the parameters: that of bfloat16
+_FLAT = 2.0**-16  # resolution, relative to the parameters
 
 
 def is_due(count: jax.Array) -> jax.Array:
@@ -85,6 +86,15 @@ def resolution(
     was_a_wiggle = measured < before / (4 * _CLOSER)
     found = jnp.where(_looks_closer(seed), jnp.where(was_a_wiggle, measured, before), found)
     return jnp.where(jnp.isfinite(measured), found, before)
+
+
+def beyond_a_flat(found: jax.Array, landscape: Landscape, change: Vector) -> jax.Array:
+    """Raises the resolution if the gradient did not `change` at all.
+
+    Few parameters may all stay between two roundings, and show no error from so close.
+    """
+    least = _FLAT * gauges.length(landscape.relative(0))
+    return jnp.where(gauges.length(change) == 0, jnp.maximum(found, least), found)
 
 
 def _looks_closer(seed: jax.Array) -> jax.Array:

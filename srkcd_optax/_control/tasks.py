@@ -111,6 +111,8 @@ def _digest_rounding(plan: Plan, search: Search, sample: Sample) -> Search:
     found = rounding.resolution(
         estimate.resolution, landscape, difference, estimate.curvature, plan.seed
     )
+    if plan.longest_probe is not None:  # then only the resolution lifts a probe above rounding
+        found = rounding.beyond_a_flat(found, landscape, change)
     return _spend(
         search,
         Task.ROUNDING,
