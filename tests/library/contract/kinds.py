@@ -62,8 +62,8 @@ ALL = (*WHOLE_STEP, STAGEWISE)
 
 
 def _cases(kinds):
-    """The other two automatic optimizers exercise nearly all that `srkcd_adaptive` does."""
-    cases = [support.slow(kind) if kind is ADAPTIVE else kind for kind in kinds]
+    """The automatic optimizers share their engine, so `make test` takes the most intricate."""
+    cases = [support.slow(kind) if kind in (ADAPTIVE, TUNING_FREE) else kind for kind in kinds]
     return pytest.mark.parametrize("kind", cases, ids=str)
 
 
