@@ -43,14 +43,14 @@ class KroneckerState(NamedTuple):
       step_size: the length of the last step. It is 0 if the update could not take one.
       curvature: the estimate of the top curvature.
       unmeasured: the gradients spent since that was measured, or many if that is due.
-      trust: a factor on the step, which a rejection or a restart halves for a few steps.
+      trust: a factor on the step, which a rejection or an alarm halves for a few steps.
       caution: another, which a surge of the gradient halves for a hundred or so.
       first_norm: of the parameters at the first step, or 1 if that is more.
       radius: the longest move of a plain gradient step.
       usual_length: the running mean of the logarithm of the preconditioned gradient's length.
       age: the steps since the momentum last restarted.
       promised: the slopes along the steps in `velocity`, summed as those are.
-      alarms: the latest updates in a row that spoke for a restart.
+      alarms: the latest updates in a row that spoke for a restart; negative for a gentle climb.
       calm: the logarithm of the gradient's length in quiet times.
       floor: under `mean_square`.
       probe: the power iteration's vector. Its length is the move that rounding can hide.
@@ -115,9 +115,9 @@ def srkcd_kronecker(
 
     It whitens the gradient in the eigenvectors of each layer's rows and columns, as
     SOAP does, and on a small network along some directions across all layers too. It
-    measures curvature in that metric, takes the fewest stages that are stable, and
-    adds Nesterov's momentum, which it drops on signs of trouble. The steps shrink to a
-    thousandth over the run. Scaling the loss does not change them.
+    measures curvature in that metric, takes several stages where they make the step
+    much longer, and adds Nesterov's momentum, which it drops on signs of trouble. The
+    steps shrink to a thousandth over the run. Scaling the loss does not change them.
 
     The defaults are meant for every problem. The paper's convergence proof does not
     cover this method.

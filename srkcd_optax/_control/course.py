@@ -20,6 +20,10 @@ _SHORT_RUN = 800.0  # updates
 _MOST_HASTE = 20.0
 _PROBE = 1e-3  # of the parameters' norm
 _HARMLESS_GAIN = 1.2
+# With momentum, progress goes as the root of the step. So a second gradient pays only for a
+# step that is four times as long as one stage allows.
+_WORTH_STAGES = 4.0
+_SINGLE_STAGE = 0.999 * nesterov.ONE_STAGE  # rounding must not call for another
 
 
 class Settings(NamedTuple):
@@ -80,7 +84,7 @@ def chart(origin: Origin, state: Any, rotation: Rotation, settings: Settings) ->
     decay = pace.decay(state.count.astype(steepness.dtype) / settings.total_steps)
     memory = read(nesterov.Memory, state)
     memory, review = nesterov.review(memory, origin.incoming, steepness, state.count)
-    trust = jnp.where(review.restarted, state.trust / 2, state.trust)
+    trust = jnp.where(review.alarmed, state.trust / 2, state.trust)
     state, rotated = learning.advance(
         state, rotation, origin.incoming, settings.exponent, decay.ending
     )
@@ -96,11 +100,13 @@ def chart(origin: Origin, state: Any, rotation: Rotation, settings: Settings) ->
 
     wanted = limits.step_size * stop_gradient(state.curvature) / slope.steepness
     slack = trees.ratio(limits.stiffness, wanted, jnp.inf)
+    single = jnp.minimum(limits.stiffness, _SINGLE_STAGE)
+    stiffness = jnp.where(wanted < _WORTH_STAGES * nesterov.ONE_STAGE, single, limits.stiffness)
     paced = pace.advance(paced, natural, logarithm, review.persistent & (slack > 1) & follows)
     paced = trees.select(slope.sound, paced, read(pace.Pace, state))
     course = Course(
         slope,
-        limits,
+        limits._replace(stiffness=stiffness),
         longest_probe=_PROBE * norm * decay.whole**0.5,
         last_move=state.last_move,
         fresh=memory.age == 0,

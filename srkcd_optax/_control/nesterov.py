@@ -23,6 +23,8 @@ _LONGEST = 3.0  # times the usual memory, where curvature keeps the steps short
 _UPHILL = 0.25  # of the descent that the steps promised
 _PERSISTENT = 0.7  # of the same
 _ALARMS = 2  # in a row; one may be an odd batch
+_CLIMB = 0.1  # the cosine between the gradient and the velocity
+_CLIMBS = 16  # in a row
 _SURGE = math.log(10)
 _GIVE_WAY = math.log(3)  # after a surge, since the loss may truly have become steeper
 _CALM_FALL, _CALM_RISE = 0.02, 0.002
@@ -42,9 +44,9 @@ class Memory(NamedTuple):
 
 
 class Review(NamedTuple):
-    """Whether the momentum was dropped, and whether the loss still falls as steeply along it."""
+    """Whether the momentum went badly wrong, and whether the loss falls as steeply along it."""
 
-    restarted: jax.Array
+    alarmed: jax.Array
     persistent: jax.Array
 
 
@@ -59,18 +61,25 @@ def review(
 ) -> tuple[Memory, Review]:
     """Restarts if the velocity points uphill, or the gradient has grown tenfold.
 
-    The first is what overshooting looks like. The second is what momentum does when it
-    feeds on batch noise, so it also makes the next hundred steps or so shorter.
+    The first is what overshooting looks like. Near a minimum it is too gentle to tell by
+    the promises, which remember steeper times, and shows as a steady climb. The second is
+    what momentum does when it feeds on batch noise, so it also makes the next hundred steps
+    or so shorter.
     """
-    kept = trees.ratio(-gauges.dot(gradient, memory.velocity), memory.promised)
+    slope = gauges.dot(gradient, memory.velocity)
+    kept = trees.ratio(-slope, memory.promised)
     excess = jnp.log(steepness) - memory.calm
     excess = jnp.where(jnp.isfinite(excess), excess, 0)
     surges = (excess > _SURGE) & (count > 0)
-    alarms = jnp.where(surges | (kept < -_UPHILL), memory.alarms + 1, 0)
-    restarts = alarms >= _ALARMS
+    loud = surges | (kept < -_UPHILL)
+    climbs = slope > _CLIMB * steepness * gauges.length(memory.velocity)
+    climbed = jnp.where(climbs, jnp.minimum(memory.alarms, 0) - 1, 0)
+    alarms = jnp.where(loud, jnp.maximum(memory.alarms, 0) + 1, climbed)
+    alarmed = alarms >= _ALARMS
+    restarts = alarmed | (alarms <= -_CLIMBS)
     rate = jnp.where(excess > 0, _CALM_RISE, _CALM_FALL).astype(excess.dtype)
     rate = jnp.maximum(rate, 1 / (1 + count.astype(excess.dtype)) ** 2)
-    surged, leap = restarts & surges, jnp.maximum(_GIVE_WAY, excess - _SURGE)
+    surged, leap = alarmed & surges, jnp.maximum(_GIVE_WAY, excess - _SURGE)
     caution = jnp.where(surged, memory.caution / 2, _RECOVERY * memory.caution)
     memory = memory._replace(
         age=jnp.where(restarts, 0, memory.age),
@@ -78,7 +87,7 @@ def review(
         calm=memory.calm + jnp.where(surged, leap, rate * excess),
         caution=jnp.clip(caution, _MOST_CAUTIOUS, 1),
     )
-    return memory, Review(restarts, (kept > _PERSISTENT) & (memory.age > _RAMP))
+    return memory, Review(alarmed, (kept > _PERSISTENT) & (memory.age > _RAMP))
 
 
 def weight(memory: Memory, usual: jax.Array, slack: jax.Array) -> jax.Array:

@@ -118,6 +118,32 @@ def test_the_momentum_is_dropped_when_the_loss_turns_steep_or_is_overshot():
     assert np.abs(points[-1] - 101).max() < 0.05
 
 
+def test_a_gentle_overshoot_after_a_steep_start_drops_the_momentum_too():
+    def loss(w, scale):
+        return scale * jnp.sum((w - 5) ** 2)
+
+    scale = np.where(np.arange(1000) < 3, 1, 1e-6).astype(np.float32)
+    points, states = history(so.srkcd_kronecker(1000), loss, jnp.zeros(3), scale=scale)
+    overshoots = np.argmax(points.min(axis=1) > 5)
+    assert states.age[overshoots] > 10 and states.age[overshoots : overshoots + 20].min() == 1
+    assert_close(points[-1], np.full(3, 5), 1e-4)
+
+
+def test_a_step_is_shortened_to_one_stage_unless_more_make_it_much_longer():
+    def last_state(fall):  # the gentler the valley falls, the stiffer a step of the same length
+        def loss(w):
+            return w[0] ** 2 - fall * w[1]
+
+        tx = so.srkcd_kronecker(20_000, exponent=0.0, rank=0, max_side=0)
+        states = history(tx, loss, jnp.array([0.01, 1.0]), 400)[1]
+        return states.step_size[-1], states.stages[-1]
+
+    step_size, stages = jax.vmap(last_state)(jnp.geomspace(1e-5, 1, 60))
+    stiffness = 2 * step_size
+    assert np.sum((stages == 1) & (stiffness > 1)) > 5 and stiffness[stages == 1].max() < 4 / 3
+    assert np.sum(stages > 1) > 5 and stiffness[stages > 1].min() > 4
+
+
 def test_any_pytree_converges_and_masked_entries_never_move():
     rng = np.random.default_rng(0)
     shapes = {"scalar": (), "conv": (3, 3, 2, 4), "long": (40, 3)}
