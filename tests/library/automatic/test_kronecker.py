@@ -130,18 +130,20 @@ def test_a_gentle_overshoot_after_a_steep_start_drops_the_momentum_too():
 
 
 def test_a_step_is_shortened_to_one_stage_unless_more_make_it_much_longer():
-    def last_state(fall):  # the gentler the valley falls, the stiffer a step of the same length
+    def run(fall):  # the gentler the valley falls, the stiffer a step of the same length
         def loss(w):
             return w[0] ** 2 - fall * w[1]
 
         tx = so.srkcd_kronecker(20_000, exponent=0.0, rank=0, max_side=0)
-        states = history(tx, loss, jnp.array([0.01, 1.0]), 400)[1]
-        return states.step_size[-1], states.stages[-1]
+        return history(tx, loss, jnp.array([0.01, 1.0]), 200)[1]
 
-    step_size, stages = jax.vmap(last_state)(jnp.geomspace(1e-5, 1, 60))
-    stiffness = 2 * step_size
-    assert np.sum((stages == 1) & (stiffness > 1)) > 5 and stiffness[stages == 1].max() < 4 / 3
-    assert np.sum(stages > 1) > 5 and stiffness[stages > 1].min() > 4
+    states = jax.device_get(jax.vmap(run)(jnp.geomspace(1e-5, 1, 30)))
+    trusted = (states.trust == 1) & (states.caution == 1)
+    unchanged = states.curvature == np.roll(states.curvature, 1, axis=1)
+    plain = trusted & np.roll(trusted, 1, axis=1) & unchanged
+    stiffness, stages = (states.step_size * states.curvature)[plain], states.stages[plain]
+    assert np.sum((stages == 1) & (stiffness > 1)) > 50 and stiffness[stages == 1].max() < 4 / 3
+    assert np.sum(stages > 1) > 50 and stiffness[stages > 1].min() > 4
 
 
 def test_any_pytree_converges_and_masked_entries_never_move():
