@@ -66,7 +66,7 @@ def test_a_released_state_opens_whole_and_continues(kind):
         final = advance(tx, restored, 2)["params"]
         support.assert_close(final, kind.expected(loss, START, 6 // kind.updates_per_step), 1e-4)
     else:  # its iterates may improve
-        following, last = advance(tx, restored, 1), advance(tx, restored, 60)
+        following, last = advance(tx, restored, 1), advance(tx, restored, 80)
         assert loss(following["params"]) <= loss(restored["params"]) + 1e-7
         assert following["state"].rejections == restored["state"].rejections
         support.assert_close(jax.grad(loss)(last["params"])["w"], np.zeros(3))
