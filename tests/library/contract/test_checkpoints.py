@@ -13,7 +13,7 @@ import pytest
 from flax import serialization
 
 from tests import support
-from tests.library.contract.kinds import ALL, TUNING_FREE
+from tests.library.contract.kinds import ALL, KRONECKER, TUNING_FREE
 
 every_kind = pytest.mark.parametrize("kind", ALL, ids=str)  # with none left to `make test-all`
 FIXTURES = Path(__file__).parents[2] / "fixtures"
@@ -66,7 +66,8 @@ def test_a_released_state_opens_whole_and_continues(kind):
         final = advance(tx, restored, 2)["params"]
         support.assert_close(final, kind.expected(loss, START, 6 // kind.updates_per_step), 1e-4)
     else:  # its iterates may improve
-        following, last = advance(tx, restored, 1), advance(tx, restored, 80)
+        updates = 80 if kind is KRONECKER else 60  # many of its steps are single stages
+        following, last = advance(tx, restored, 1), advance(tx, restored, updates)
         assert loss(following["params"]) <= loss(restored["params"]) + 1e-7
         assert following["state"].rejections == restored["state"].rejections
         support.assert_close(jax.grad(loss)(last["params"])["w"], np.zeros(3))
