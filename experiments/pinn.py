@@ -33,7 +33,7 @@ class Options(contest.Options):
     preset: Literal["full", "quick"] = "full"
     """Quick is one small network on Burgers' equation, and takes minutes. Full takes hours."""
     suites: tuple[str, ...] | None = None
-    """Any of resampled, fixed, small, rathore, ablations, seeds and long."""
+    """Any of resampled, fixed, small, duel, rathore, ablations, seeds and long."""
     equations: tuple[str, ...] | None = None
     """Any of convection, reaction, wave, burgers, helmholtz, allen-cahn and kovasznay."""
     methods: tuple[str, ...] | None = None

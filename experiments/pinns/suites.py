@@ -43,7 +43,7 @@ class Suite:
 
     @property
     def is_timed(self) -> bool:
-        """Only a contest with other people's optimizers is."""
+        """Only a contest with SOAP is."""
         return optimizers.soaps in self.entrants
 
     def variants(self) -> list[Variant]:
@@ -82,6 +82,12 @@ SUITES = {
     "small": Suite(
         {"helmholtz": Size(16, 1024, 5000)},
         (optimizers.broyden, optimizers.adam_then_lbfgs, optimizers.soaps, *_OURS),
+        resampled=False,
+        double=True,
+    ),
+    "duel": Suite(
+        dict.fromkeys(("reaction", "helmholtz"), Size(16, 1024, 40_000)),
+        (optimizers.broyden, optimizers.kronecker),
         resampled=False,
         double=True,
     ),
