@@ -86,7 +86,7 @@ SUITES = {
         double=True,
     ),
     "duel": Suite(
-        dict.fromkeys(("reaction", "helmholtz"), Size(16, 1024, 40_000)),
+        {"helmholtz": Size(16, 1024, 40_000)},
         (optimizers.broyden, optimizers.kronecker),
         resampled=False,
         double=True,
