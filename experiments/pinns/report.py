@@ -33,7 +33,8 @@ def _draw_curves(path: Path, suite: Record) -> None:
                 colour = f"C{_COLOURS.index(method)}"
                 axis.semilogy(found["curve"][x], errors, color=colour, label=method)
             axis.set(title=title(name, suite[name]), xlabel=x, ylabel="relative L2 error")
-        axes[0].legend(fontsize="small")
+            axis.locator_params(axis="x", nbins=6)
+        axes[0].figure.legend(handles=axes[0].get_lines(), loc="outside upper center", ncols=5)
 
 
 def draw_errors(path: Path, suite: Record) -> None:
