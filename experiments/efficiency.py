@@ -49,7 +49,7 @@ def _kept(name: str, options: Options, settings: Record) -> Record:
     """The results that `--baselines` supplies. The ablations go with the method that they vary."""
     if options.baselines is None:
         return {}
-    record = results.load(options.baselines, SCRIPT.name)
+    record = results.load_whole(options.baselines, SCRIPT.name)
     found = record["results"]["problems"].get(name)
     require(
         found is not None, f"{options.baselines}: it lacks {name}. Leave that out of --problems."

@@ -69,7 +69,7 @@ def _entries(options: Options) -> list[Entry]:
     everyone = list({v.method: None for suite in SUITES.values() for v in suite.variants()})
     methods = contest.among("methods", options.methods, everyone)
     contest.among("retune", options.retune or None, [*everyone, "srkcd_adaptive"])
-    earlier = results.load(options.baselines, SCRIPT.name) if options.baselines else None
+    earlier = results.load_whole(options.baselines, SCRIPT.name) if options.baselines else None
     found = []
     for name in contest.among("suites", suites, list(SUITES)):
         suite = SUITES[name]

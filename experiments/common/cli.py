@@ -8,7 +8,7 @@ from typing import Any, Generic, TypeVar
 
 import tyro
 
-from experiments.common import results
+from experiments.common import console, results
 from experiments.common.errors import InputError, require
 from experiments.common.results import Record
 
@@ -58,12 +58,19 @@ class Script(Generic[Options]):
             path = options.out / f"{self.name}.json"
             record = results.save(path, self.name, *self.measure(options))
             print(f"Wrote {path}")
-        else:
-            record = results.load(options.redraw, self.name)
-        self.report(record, options.out)
+            self.report(record, options.out)
+            return record
+        record = results.load_whole(options.redraw, self.name)
+        try:
+            self.report(record, options.out)
+        except KeyError as error:
+            raise InputError(
+                f"{options.redraw}: it lacks {error}. Pass the {self.name}.json of a finished run."
+            ) from error
         return record
 
     def main(self, arguments: Sequence[str] | None = None) -> Record:
+        console.spell_out_what_cannot_be_encoded()
         program = f"python -m experiments.{self.name}"
         options: Any = tyro.cli(self.options, args=arguments, prog=program)
         try:

@@ -2,6 +2,7 @@
 
 import gzip
 import math
+import re
 import zipfile
 import zlib
 from pathlib import Path
@@ -12,6 +13,7 @@ import numpy as np
 from experiments.common.errors import InputError
 
 _BLOCK = 1 << 20
+_ANY_IDX = re.compile(rb"\x00\x00[\x08-\x0e][\x01-\x04]")
 _UNREADABLE = (OSError, EOFError, zlib.error, zipfile.BadZipFile, ValueError)
 
 
@@ -30,6 +32,11 @@ def _payload(stream: IO[bytes] | gzip.GzipFile, claimed: int, name: str) -> byte
     return stream.read(claimed)
 
 
+def _unreadable(path: Path, error: Exception) -> InputError:
+    advice = "Check its permissions" if isinstance(error, PermissionError) else "Fetch it again"
+    return InputError(f"{path}: it cannot be read ({error}). {advice}.")
+
+
 def read_idx(path: Path, dimensions: int) -> np.ndarray:
     """Reads an IDX file of unsigned bytes. Its content says if it is gzipped."""
     try:
@@ -38,6 +45,12 @@ def read_idx(path: Path, dimensions: int) -> np.ndarray:
             raw.seek(0)
             stream = gzip.GzipFile(fileobj=raw) if zipped else raw
             header = stream.read(4 + 4 * dimensions)
+            if _ANY_IDX.match(header) and header[2:4] != bytes([8, dimensions]):
+                raise InputError(
+                    f"{path}: it is an IDX file with {header[3]} dimensions of type "
+                    f"{header[2]:#04x}, but its name calls for {dimensions} of bytes (0x08). "
+                    "Check that images and labels are not swapped."
+                )
             if len(header) < 4 + 4 * dimensions or header[:4] != bytes([0, 0, 8, dimensions]):
                 raise InputError(
                     f"{path}: it does not start like a {dimensions}-dimensional IDX file of "
@@ -47,7 +60,7 @@ def read_idx(path: Path, dimensions: int) -> np.ndarray:
             data = _payload(stream, math.prod(shape), str(path))
             return np.frombuffer(data, np.uint8).reshape(shape)
     except _UNREADABLE as error:
-        raise InputError(f"{path}: it cannot be read ({error}). Fetch it again.") from error
+        raise _unreadable(path, error) from error
 
 
 def read_npz(path: Path, key: str) -> np.ndarray:
@@ -55,7 +68,10 @@ def read_npz(path: Path, key: str) -> np.ndarray:
     try:
         with zipfile.ZipFile(path) as archive:
             if f"{key}.npy" not in archive.namelist():
-                raise InputError(f"{path}: it has no array {key}. Use Keras's mnist.npz.")
+                raise InputError(
+                    f"{path}: it has no array {key}. Use Keras's mnist.npz, or if this archive "
+                    "holds IDX files, unpack it."
+                )
             with archive.open(f"{key}.npy") as stream:
                 npy = np.lib.format
                 first = npy.read_magic(stream) == (1, 0)
@@ -69,4 +85,4 @@ def read_npz(path: Path, key: str) -> np.ndarray:
                 data = _payload(stream, math.prod(shape) * dtype.itemsize, f"{path} ({key})")
                 return np.frombuffer(data, dtype).reshape(shape, order="F" if fortran else "C")
     except _UNREADABLE as error:
-        raise InputError(f"{path}: it cannot be read ({error}). Fetch it again.") from error
+        raise _unreadable(path, error) from error

@@ -114,3 +114,14 @@ def load(path: Path, experiment: str) -> Record:
         f"{FORMAT}. Update the checkout.",
     )
     return record
+
+
+def load_whole(path: Path, experiment: str) -> Record:
+    """As `load`, but refuses one run of a sweep, which has these two among its settings."""
+    record = load(path, experiment)
+    require(
+        not {"jax", "device"} <= record["settings"].keys(),
+        f"{path}: it holds a single run of a sweep. Pass {experiment}.json, which the sweep "
+        "writes to --out once it is finished.",
+    )
+    return record

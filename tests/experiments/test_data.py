@@ -46,6 +46,54 @@ def test_idx_files_by_every_name(few, tmp_path, capsys, dot, suffix):
     assert str(tmp_path) in capsys.readouterr().out
 
 
+LAYOUTS = {
+    "torchvision": "MNIST/raw/{}".format,
+    "kaggle": "{0}/{0}".format,
+    "upper case": str.upper,
+    "emnist": lambda name: "gzip/emnist-digits-" + name.replace("t10k", "test"),
+}
+
+
+def lay_out(folder, digits, rename):
+    (plain := folder / ".plain").mkdir(exist_ok=True)
+    for path in list(write_idx_folder(plain, digits).iterdir()):
+        (target := folder / rename(path.name)).parent.mkdir(parents=True, exist_ok=True)
+        path.rename(target)
+
+
+@pytest.mark.parametrize("rename", LAYOUTS.values(), ids=LAYOUTS)
+def test_other_layouts_by_their_folder_or_by_one_file(few, tmp_path, rename):
+    lay_out(tmp_path, few, rename)
+    (tmp_path / f"._{IMAGES}").write_bytes(b"what macOS adds")
+    for path in (tmp_path, tmp_path / rename(LABELS)):
+        np.testing.assert_equal(data.from_path(path)[1:], few[1:])
+
+
+def test_several_sets_are_neither_mixed_nor_guessed_between(few, tmp_path):
+    other = data.Digits("", few.test, few.train)
+    lay_out(tmp_path, few, LAYOUTS["torchvision"])
+    lay_out(tmp_path, other, "FashionMNIST/raw/{}".format)
+    with pytest.raises(InputError, match=r"several data sets.*FashionMNIST"):
+        data.from_path(tmp_path)
+    np.testing.assert_equal(data.from_path(tmp_path / "FashionMNIST")[1:], other[1:])
+    write_idx_folder(tmp_path, few)
+    np.testing.assert_equal(data.from_path(tmp_path)[1:], few[1:])
+    (tmp_path / LABELS).unlink()
+    with pytest.raises(InputError, match=f"{LABELS}: missing"):
+        data.from_path(tmp_path)
+
+
+def test_an_intact_file_of_another_kind_is_not_called_damaged(few, tmp_path):
+    (tmp_path / "mnist_train.csv").write_text("label,1x1\n5,0\n")
+    with zipfile.ZipFile(tmp_path / "archive.zip", "w") as archive:
+        archive.writestr(IMAGES, idx_bytes(few.train.images))
+    (write_idx_folder(tmp_path, few) / IMAGES).write_bytes(idx_bytes(few.train.labels))
+    for name, advice in (("mnist_train.csv", "CSV"), ("archive.zip", "unpack"), ("", "swapped")):
+        with pytest.raises(InputError, match=advice) as error:
+            data.from_path(tmp_path / name)
+        assert "again" not in str(error.value)
+
+
 def test_keras_archives(few, tmp_path):
     np.savez_compressed(tmp_path / "mnist.npz", **keras_arrays(few))
     for path in (tmp_path, tmp_path / "mnist.npz"):

@@ -1,6 +1,7 @@
 """Every script at a tiny size."""
 
 import importlib
+import io
 from pathlib import Path
 
 import jax
@@ -9,8 +10,9 @@ import pytest
 from jax.flatten_util import ravel_pytree
 
 from experiments import cnn_stability, convex, precision
-from experiments.common import training
+from experiments.common import results, training
 from experiments.common.data import from_path
+from experiments.common.sweep import Sweep
 from experiments.models import CNN, cross_entropy
 from tests import references
 
@@ -140,3 +142,22 @@ def test_published_results_redraw_and_match_the_docs(path, tmp_path, capsys):
 def test_bad_flags_get_one_line(tmp_path, name, flags):
     with pytest.raises(SystemExit, match=r"^error: [^\n]*$"):
         run(name, tmp_path, flags)
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "cp437", "ascii"])
+def test_tables_print_under_any_code_page(tmp_path, monkeypatch, encoding):
+    monkeypatch.setattr("sys.stdout", io.TextIOWrapper(printed := io.BytesIO(), encoding))
+    run("cnn_stability", tmp_path, "--redraw", PUBLISHED / "cnn_stability.json")
+    print("α ≤ 1", flush=True)
+    expected = "α ≤ 1" if encoding == "cp437" else "alpha <= 1"
+    assert printed.getvalue().decode(encoding).splitlines()[-1] == expected
+
+
+def test_redrawing_less_than_a_whole_result_is_explained(tmp_path):
+    Sweep(tmp_path, "pinn", {}).run([{"seed": 0}], lambda seed: {"score": 1.0})
+    for flag in ("--redraw", "--baselines"):
+        with pytest.raises(SystemExit, match=r"single run.*pinn\.json"):
+            run("pinn", tmp_path, flag, tmp_path / "seed=0.json")
+    results.save(tmp_path / "cut.json", "pinn", {}, {})
+    with pytest.raises(SystemExit, match="lacks 'suites'"):
+        run("pinn", tmp_path, "--redraw", tmp_path / "cut.json")
