@@ -11,6 +11,9 @@ from srkcd_optax._runge_kutta import RungeKuttaState, runge_kutta
 from srkcd_optax._srkcd import SRKCDState, srkcd
 from srkcd_optax._stagewise import StagewiseState, repeat_batches, srkcd_stagewise
 from srkcd_optax._tuning_free import TuningFreeState, srkcd_tuning_free
+from srkcd_optax._with_loss import with_loss
+
+__version__ = "0.1.0"
 
 __all__ = [
     "AdaptiveState",
@@ -29,6 +32,7 @@ __all__ = [
     "stability",
     "tableaus",
     "theory",
+    "with_loss",
 ]
 
 if TYPE_CHECKING:

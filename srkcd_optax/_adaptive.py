@@ -6,8 +6,11 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from srkcd_optax._calling import constraint
 from srkcd_optax._calling import hyperparameters as hyper
+from srkcd_optax._calling import scales as scaling
 from srkcd_optax._calling.call import Call, Origin
+from srkcd_optax._calling.leaves import Vector
 from srkcd_optax._calling.objective import Objective
 from srkcd_optax._calling.replicas import AxisName
 from srkcd_optax._control import (
@@ -65,6 +68,8 @@ def srkcd_adaptive(
     damping: jax.typing.ArrayLike = 1.0,
     max_stages: jax.typing.ArrayLike = 100,
     curvature_bound: hyper.ScalarOrSchedule | None = None,
+    project: constraint.Projection | None = None,
+    scales: Any = None,
     has_aux: bool = False,
     axis_name: AxisName = None,
 ) -> optax.GradientTransformationExtraArgs:
@@ -88,6 +93,8 @@ def srkcd_adaptive(
       damping: as in `srkcd`. The default shrinks stiff components by half a step.
       max_stages: beyond this many, the step is shortened instead.
       curvature_bound: a number or a schedule that replaces the measurement.
+      project: as in `srkcd`. From parameters outside the set, the update only goes to it.
+      scales: as in `srkcd`. The curvature, measured or given, is then that of DH.
       has_aux: as in `srkcd`.
       axis_name: as in `srkcd`.
 
@@ -109,6 +116,14 @@ def srkcd_adaptive(
     hyper.check_stages(max_stages, "max_stages")
     if curvature_bound is not None and not callable(curvature_bound):
         hyper.check_non_negative("curvature_bound", curvature_bound)
+    constraint.check(project)
+    scaling.check(scales)
+    options: Any = {
+        "has_aux": has_aux,
+        "axis_name": axis_name,
+        "project": project,
+        "scales": scales,
+    }
 
     def init_fn(params: optax.Params) -> AdaptiveState:
         parts = ledger.start(params), curvature.start(params)
@@ -117,7 +132,7 @@ def srkcd_adaptive(
     def update_fn(
         updates: optax.Updates, state: Any, params: optax.Params | None = None, **extra_args: Any
     ) -> tuple[optax.Updates, AdaptiveState]:
-        objective = Objective(updates, params, extra_args, has_aux=has_aux, axis_name=axis_name)
+        objective = Objective(updates, params, extra_args, **options)
         call, count, dtype = Call(objective, state, ("probe",)), state.count, objective.dtype
         plan, state = _plan(
             call.origin,
@@ -128,6 +143,7 @@ def srkcd_adaptive(
             None
             if curvature_bound is None
             else hyper.non_negative_at("curvature_bound", curvature_bound, count, dtype),
+            call.factors,
         )
         outcome = engine.run(call, plan)
         return call.result(outcome.move, _remember(state, plan, outcome))
@@ -143,16 +159,19 @@ def _plan(
     damping: jax.Array,
     max_stages: jax.Array,
     bound: jax.Array | None,
+    factors: Vector | None,
 ) -> tuple[Plan, Any]:
     tracker = read(curvature.Tracker, state)
     tracker = tracker if bound is None else tracker._replace(curvature=bound)
     due = curvature.is_due(tracker, state.count) & (bound is None)
     bare = curvature.is_bare(gauges.norm(state.probe))
     last_move = trees.select(bare, trees.zeros_like(state.probe), packing.unpack_back(state.probe))
-    stable = trees.ratio(chain.decay_limit(origin, last_move, state.step_size), state.step_size, 1)
+    decay_limit = chain.decay_limit(origin, factors, last_move, state.step_size)
+    stable = trees.ratio(decay_limit, state.step_size, 1)
     share = state.trust * jnp.minimum(jax.lax.stop_gradient(stable), 1)
 
-    surface = landscape.build(origin, metrics.Euclidean(), tracker.curvature)
+    metric = metrics.Euclidean() if factors is None else metrics.fixed(factors)
+    surface = landscape.build(origin, metric, tracker.curvature)
     estimate = curvature.recall(tracker, surface)
     stiffness = share * longest_stiffness(max_stages, damping)
     plan = Plan(

@@ -30,7 +30,7 @@ def runge_kutta(
     has_aux: bool = False,
     axis_name: AxisName = None,
 ) -> optax.GradientTransformationExtraArgs:
-    """Follows one batch's gradient flow with an explicit Runge-Kutta step::
+    """Follows one batch's gradient flow with an explicit Runge-Kutta step:
 
         g_i = g(w - α Σ_j a[i, j] g_j),   update = -α Σ_i b[i] g_i
 
@@ -70,7 +70,8 @@ def runge_kutta(
     ) -> tuple[optax.Updates, RungeKuttaState]:
         objective = Objective(updates, params, extra_args, has_aux=has_aux, axis_name=axis_name)
         displacement = tableau_step(
-            objective.stage_gradient() if tableau.stages > 1 else objective.gradient,
+            objective.stage_gradient(tableau.stages),
+            objective.start,
             objective.incoming,
             hyper.non_negative_at("learning_rate", learning_rate, state.count, objective.dtype),
             tableau.a,

@@ -6,10 +6,12 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from srkcd_optax._calling import constraint
 from srkcd_optax._calling import hyperparameters as hyper
+from srkcd_optax._calling import scales as scaling
 from srkcd_optax._calling.objective import Objective
 from srkcd_optax._calling.replicas import AxisName
-from srkcd_optax._stages.stepper import chebyshev_step
+from srkcd_optax._stages.stepper import Recurrence, chebyshev_step, three_term_step
 
 
 class SRKCDState(NamedTuple):
@@ -27,13 +29,16 @@ def srkcd(
     stages: hyper.ScalarOrSchedule = 5,
     damping: jax.typing.ArrayLike = 0.01,
     *,
+    project: constraint.Projection | None = None,
+    scales: Any = None,
+    three_term: bool = False,
     has_aux: bool = False,
     axis_name: AxisName = None,
     unroll: int | bool = False,
 ) -> optax.GradientTransformationExtraArgs:
     """Stochastic Runge-Kutta-Chebyshev descent.
 
-    A step takes `stages` gradients g on one batch::
+    A step takes `stages` gradients g on one batch:
 
         v_j = -ν_j v_{j-1} - μ_j α g(w_{j-1}),   w_j = w_{j-1} + v_j,   j = 1..s
 
@@ -55,6 +60,17 @@ def srkcd(
         takes an SGD step. Reverse-mode differentiation needs a Python int.
       damping: ε, at least 0. More of it shrinks the stiff components faster, and
         lowers the stability limit.
+      project: a function from parameters to the nearest ones in a convex set, such as
+        those of `optax.projections`. It is applied in every stage, so the loss is never
+        evaluated outside the set, and `params` plus the update is in it. Use a `damping`
+        of about 1 with it. Projecting after the update instead converges to a wrong point.
+      scales: factors D, at least 0, on the learning rate: a prefix of the parameters' tree,
+        whose leaves broadcast. A factor of 0 freezes exactly. The step is stable while
+        `learning_rate` times the top eigenvalue of DH is within the limit. With `project`,
+        entries that the set couples must share one factor; a box couples none.
+      three_term: run the recurrence on the points themselves, as the paper states it. That
+        is faster where the gradient is cheap, but compiles it up to three times, and rounds
+        more on steps that are near the parameters' rounding error.
       has_aux: whether the function returns a pair whose second item is ignored.
       axis_name: the `pmap` or `shard_map` axis, or axes, to average gradients over.
       unroll: how many stages to compile side by side, as in `jax.lax.scan`. It has
@@ -80,11 +96,20 @@ def srkcd(
       stochastic optimization", J. Comput. Appl. Math. 417 (2023), 114575.
     """
     hyper.check_chebyshev(learning_rate, stages, damping)
+    hyper.check_switches(three_term=three_term)
+    constraint.check(project)
+    scaling.check(scales)
     if not isinstance(unroll, int) or unroll < 0:
         raise ValueError(
             f"unroll must be a bool or a positive Python int, but is {unroll!r}. Under "
             "optax.inject_hyperparams, name it in static_args."
         )
+    options: Any = {
+        "has_aux": has_aux,
+        "axis_name": axis_name,
+        "project": project,
+        "scales": scales,
+    }
 
     def init_fn(params: optax.Params) -> SRKCDState:
         del params
@@ -93,18 +118,19 @@ def srkcd(
     def update_fn(
         updates: optax.Updates, state: Any, params: optax.Params | None = None, **extra_args: Any
     ) -> tuple[optax.Updates, SRKCDState]:
-        objective = Objective(updates, params, extra_args, has_aux=has_aux, axis_name=axis_name)
+        objective = Objective(updates, params, extra_args, **options)
         count, dtype = state.count, objective.dtype
         stage_count = hyper.stages_at(stages, count)
-        is_sgd = isinstance(stage_count, int) and stage_count == 1
-        displacement = chebyshev_step(
-            objective.gradient if is_sgd else objective.stage_gradient(),
-            objective.incoming,
+        recurrence = Recurrence(
+            objective.stage_gradient(stage_count),
             hyper.non_negative_at("learning_rate", learning_rate, count, dtype),
             stage_count,
             hyper.non_negative_at("damping", damping, count, dtype),
+            None if objective.constraint is None else objective.constraint.nearest,
             unroll,
         )
-        return objective.leaves.as_updates(displacement), SRKCDState(optax.safe_increment(count))
+        step = three_term_step if three_term else chebyshev_step
+        displacement = step(recurrence, objective.start, objective.scaled(objective.incoming))
+        return objective.as_updates(displacement), SRKCDState(optax.safe_increment(count))
 
     return optax.GradientTransformationExtraArgs(init_fn, update_fn)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from srkcd_optax._calling import constraint
 from srkcd_optax._calling import hyperparameters as hyper
 from srkcd_optax._calling.call import Call, Origin
 from srkcd_optax._calling.leaves import Vector
@@ -86,6 +87,7 @@ def srkcd_tuning_free(
     precondition: bool = True,
     momentum: bool = True,
     detect_noise: bool = True,
+    project: constraint.Projection | None = None,
     has_aux: bool = False,
     axis_name: AxisName = None,
 ) -> optax.GradientTransformationExtraArgs:
@@ -109,6 +111,8 @@ def srkcd_tuning_free(
       precondition: learn a scale for each parameter, frozen within a step.
       momentum: carry momentum from step to step.
       detect_noise: shorten the steps when batches disagree.
+      project: as in `srkcd_adaptive`. Only a box keeps its minimum under a preconditioner,
+        so there is none unless `project` treats each entry alone, as `jnp.clip` does.
       has_aux: as in `srkcd`.
       axis_name: as in `srkcd`.
 
@@ -134,7 +138,8 @@ def srkcd_tuning_free(
     hyper.check_non_negative("damping", damping)
     hyper.check_stages(max_stages, "max_stages")
     hyper.check_switches(precondition=precondition, momentum=momentum, detect_noise=detect_noise)
-    switches = Switches(precondition, momentum, detect_noise)
+    constraint.check(project)
+    options: Any = {"has_aux": has_aux, "axis_name": axis_name, "project": project}
 
     def init_fn(params: optax.Params) -> TuningFreeState:
         parts = [part.start(params) for part in (ledger, curvature, metrics, momenta)]
@@ -144,11 +149,14 @@ def srkcd_tuning_free(
     def update_fn(
         updates: optax.Updates, state: Any, params: optax.Params | None = None, **extra_args: Any
     ) -> tuple[optax.Updates, TuningFreeState]:
-        objective = Objective(updates, params, extra_args, has_aux=has_aux, axis_name=axis_name)
+        objective = Objective(updates, params, extra_args, **options)
+        coupled = objective.constraint is not None and objective.constraint.coupled
+        switches = Switches(precondition and not coupled, momentum, detect_noise)
         call, count, dtype = Call(objective, state, _VECTORS), state.count, objective.dtype
         epsilon = hyper.non_negative_at("damping", damping, count, dtype)
         most = jnp.asarray(hyper.stages_at(max_stages, count), dtype)
         coast, state = coasting.propose(call.origin, call.state, switches)
+        coast = coast._replace(move=call.confine(coast.move))
 
         def check(coast: Coast, state: Any) -> tuple[Vector, Any]:
             plan, state = _plan(call.origin, state, coast, epsilon, most, switches)

@@ -1,16 +1,22 @@
 """Hands the loss to the optimizer from Flax Linen and Flax NNX."""
 
 import dataclasses
-import inspect
 from collections.abc import Callable, Mapping
 from typing import Any, Self
 
 import optax
 
-from srkcd_optax._calling.functions import OWN_ARGUMENTS, bind, drop_aux, taken_arguments
+from srkcd_optax._calling.functions import (
+    OWN_ARGUMENTS,
+    bind,
+    drop_aux,
+    taken_arguments,
+    takes_keywords,
+)
 
 try:
-    from flax import nnx
+    from flax import core, nnx
+    from flax.linen.fp8_ops import OVERWRITE_WITH_GRADIENT
     from flax.training import train_state
 except ModuleNotFoundError as error:
     raise ModuleNotFoundError(
@@ -50,7 +56,8 @@ class TrainState(train_state.TrainState):
           grads: the gradient at `self.params`.
           has_aux: whether `value_fn` or `grad_fn` returns a pair whose second item,
             such as new batch statistics, the stages ignore.
-          extra_args: keywords for other transformations in the chain.
+          extra_args: keywords for other transformations in the chain, and those for the loss
+            that are named like a field.
           **kwargs: `value_fn` or `grad_fn` with its keywords; `grad` and `value`; and,
             as in the stock class, new values for fields such as `batch_stats`.
         """
@@ -61,6 +68,7 @@ class TrainState(train_state.TrainState):
         passed = {"full_params": self.params, **(extra_args or {}), **passed}
         for name in ("value_fn", "grad_fn"):
             if passed.get(name) is not None:
+                _check_names(passed[name], name, passed, fields)
                 unused -= taken_arguments(passed[name], name, passed).keys()
                 function = bind(passed[name], name, passed)
                 passed[name] = _without_aux(function, name) if has_aux else function
@@ -71,15 +79,45 @@ class TrainState(train_state.TrainState):
                 "other transformations in extra_args."
             )
 
-        # `optax.with_extra_args_support` goes by type, and would starve `optax.MultiSteps`.
+        if isinstance(grads, Mapping) and OVERWRITE_WITH_GRADIENT in grads:
+            passed = _for_the_params_collection(passed, self.params)
         tx = self.tx
-        if not any(
-            p.kind is p.VAR_KEYWORD for p in inspect.signature(tx.update).parameters.values()
-        ):
-            passed = {}
+        passed = passed if takes_keywords(tx) else {}
         bound = optax.GradientTransformation(tx.init, lambda *args: tx.update(*args, **passed))
         stepped = train_state.TrainState.apply_gradients(self.replace(tx=bound), grads=grads)
         return stepped.replace(**{"tx": self.tx, **fields})
+
+
+def _check_names(
+    function: Any, name: str, passed: Mapping[str, Any], fields: Mapping[str, Any]
+) -> None:
+    """A field's new value is not for the loss, whose gradient was taken with the old one."""
+    taken = taken_arguments(function, name, {**fields, **passed})
+    try:
+        taken_arguments(function, name, passed)
+    except TypeError:
+        shared = sorted(taken.keys() - passed.keys())
+        raise TypeError(
+            f"{name} needs {shared}, but apply_gradients takes that as a new value for the "
+            f"state's field of the same name. Pass the loss's own as extra_args={{{shared[0]!r}: "
+            "...}, or close over it."
+        ) from None
+
+
+def _for_the_params_collection(passed: dict[str, Any], variables: Any) -> dict[str, Any]:
+    """With fp8 scales among the variables, Flax gives the optimizer only their "params"."""
+
+    def whole(params: Any) -> Any:
+        return core.copy(variables, {"params": params})
+
+    value_fn, grad_fn, grad = (passed.get(name) for name in ("value_fn", "grad_fn", "grad"))
+    narrowed = {
+        "full_params": variables["params"],
+        "value_fn": value_fn and (lambda params: value_fn(whole(params))),
+        "grad_fn": grad_fn and (lambda params: grad_fn(whole(params))["params"]),
+        "grad": grad and grad["params"],
+    }
+    return {key: narrowed.get(key, value) for key, value in passed.items()}
 
 
 def _without_aux(function: Callable[[Any], Any], name: str) -> Callable[[Any], Any]:
@@ -96,8 +134,8 @@ def nnx_value_and_grad(
     gradient, and change nothing.
 
     Args:
-      loss_fn: `loss_fn(model, *args)`. Pass all that it changes, such as `nnx.Rngs`,
-        among the arguments.
+      loss_fn: `loss_fn(model, *args, **kwargs)`. Pass all that it changes, such as
+        `nnx.Rngs`, among the arguments.
       wrt: the variables to train; the same filter as the `nnx.Optimizer`'s.
       has_aux: whether `loss_fn` returns a pair (loss, auxiliary data).
 
@@ -113,17 +151,21 @@ def nnx_value_and_grad(
       True
     """
 
-    def evaluate(model: Any, *args: Any) -> tuple[Any, Any, dict[str, Any]]:
-        before = nnx.clone((model, args))
+    def evaluate(model: Any, /, *args: Any, **kwargs: Any) -> tuple[Any, Any, dict[str, Any]]:
+        before = nnx.clone((model, args, kwargs))
+
+        def positional(model: Any, args: Any, kwargs: Any) -> Any:
+            return loss_fn(model, *args, **kwargs)
 
         def value_fn(params: Any) -> Any:
-            copy, copied_args = nnx.clone(before)
+            copy, *arguments = nnx.clone(before)
             nnx.update(copy, params)
-            result = loss_fn(copy, *copied_args)
+            result = positional(copy, *arguments)
             return result[0] if has_aux else result
 
-        differentiate = nnx.value_and_grad(loss_fn, argnums=nnx.DiffState(0, wrt), has_aux=has_aux)
-        result, grads = differentiate(model, *args)
+        first = nnx.DiffState(0, wrt)
+        differentiate = nnx.value_and_grad(positional, argnums=first, has_aux=has_aux)
+        result, grads = differentiate(model, args, kwargs)
         extra = {
             "value_fn": value_fn,
             "value": result[0] if has_aux else result,

@@ -19,7 +19,7 @@ from srkcd_optax._calling import hyperparameters as hyper
 from srkcd_optax._control.lanczos import top_eigenvalue
 from srkcd_optax._stages import coefficients, trees
 from srkcd_optax._stages.loops import is_traced
-from srkcd_optax._stages.stepper import chebyshev_step
+from srkcd_optax._stages.stepper import Recurrence, chebyshev_step
 
 __all__ = [
     "RKCDSettings",
@@ -102,13 +102,9 @@ def polynomial(z: Any, stages: Any, damping: Any = 0.01) -> Any:
         # A step on w' = z w has derivatives everywhere; the closed form has not.
         z = jnp.asarray(z, trees.working_dtype(z) if trees.is_trainable(z) else float)
         dtype = trees.scalar_dtype(z)
-        return 1 + chebyshev_step(
-            lambda displacement: -z * (1 + displacement),
-            -z,
-            jnp.ones((), dtype),
-            hyper.stages_at(stages, None),
-            jnp.asarray(damping, dtype),
-        )
+        count, epsilon = hyper.stages_at(stages, None), jnp.asarray(damping, dtype)
+        recurrence = Recurrence(lambda w: -z * w, jnp.ones((), dtype), count, epsilon)
+        return 1 + chebyshev_step(recurrence, jnp.ones_like(z), -z)
     s, damping = float(stages), float(damping)
     theta, _ = coefficients.angle(s, damping)
     offset = damping / s**2 + coefficients.omega1(s, damping) * np.asarray(z, np.complex128)

@@ -196,7 +196,7 @@ def error_bound(
 ) -> Any:
     """The bound ν / (k + γ) on E F(w_k) - F(w_*), under `schedule(beta, gamma)`.
 
-    ν is the larger of (γ + 1) times the initial error and::
+    ν is the larger of (γ + 1) times the initial error and:
 
         L M (Σ_i |b_i| P_{i-1}(β)² + P_s(β)² / 2) / (βμc - 1)
 

@@ -6,14 +6,25 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from srkcd_optax._calling import chain_rule, region
 from srkcd_optax._calling.bundles import Bundles
 from srkcd_optax._calling.leaves import Vector
 from srkcd_optax._calling.objective import Objective
+from srkcd_optax._calling.region import Region, restrict
 from srkcd_optax._stages import trees
 from srkcd_optax._stages.trees import Tree
 
-# Gives the stage gradient and the loss at a point.
-Sampler = Callable[[Vector], tuple[Vector, jax.Array]]
+
+class Reading(NamedTuple):
+    """The stage gradient and the loss at the nearest allowed point.
+
+    In a region, `move` leads there, and `cut` marks the free entries that had to change.
+    """
+
+    gradient: Vector
+    loss: jax.Array
+    move: Vector | None = None
+    cut: Vector | None = None
 
 
 class Origin(NamedTuple):
@@ -26,6 +37,7 @@ class Origin(NamedTuple):
       loss: the loss, or 0 if it is not known.
       cost: the gradients taken here, the caller's included.
       epsilons: for each array, the relative spacing of the parameters' own dtype.
+      region: where the update may go, or None for anywhere.
     """
 
     params: Vector
@@ -34,6 +46,7 @@ class Origin(NamedTuple):
     loss: jax.Array
     cost: int
     epsilons: list[float]
+    region: Region | None
 
 
 class Call:
@@ -60,26 +73,61 @@ class Call:
             }
         )
         unchanged = all(u is g for u, g in zip(objective.incoming, gradient, strict=True))
+        own = None if unchanged else chain_rule.repaired(objective.incoming, gradient)
+        self._region = region.of(objective, self.bundles)
         self.origin = Origin(
             params=join(objective.start),
-            incoming=join(objective.incoming),
-            gradient=None if unchanged else join(gradient),
+            incoming=restrict(self._region, join(objective.incoming)),
+            gradient=None if own is None else restrict(self._region, join(own)),
             loss=loss,
             cost=objective.start_cost,
             epsilons=[float(jnp.finfo(dtype).eps) for dtype in self.bundles.dtypes],
+            region=self._region,
         )
 
-    def sampler(self, chained: jax.Array) -> Sampler:
-        """Unless `chained`, the chain rule is left out: it would spread a NaN at the origin."""
-        correct = self._objective.chain_rule()
+    @property
+    def factors(self) -> Vector | None:
+        """Those of `scales`, for every entry."""
+        factors, start = self._objective.factors, self._objective.start
+        if factors is None:
+            return None
+        return self.bundles.join(trees.add(trees.zeros_like(start), factors))
 
-        def sample(point: Vector) -> tuple[Vector, jax.Array]:
-            gradient, loss = self._objective.evaluate(self.bundles.split(point))
+    def sampler(self, chained: jax.Array) -> Callable[[Vector], Reading]:
+        """Unless `chained`, the chain rule is left out: it would spread a NaN at the origin."""
+        objective = self._objective
+        correct = chain_rule.correction(objective.incoming, objective.at_start[0])
+
+        def sample(wanted: Vector) -> Reading:
+            point, cut = self._allowed(wanted)
+            gradient, loss = objective.evaluate(self.bundles.split(point))
             if self.origin.gradient is not None:
                 gradient = trees.select(chained, correct(gradient), gradient)
-            return self.bundles.join(gradient), loss
+            gradient = restrict(self._region, self.bundles.join(gradient))
+            if cut is None:
+                return Reading(gradient, loss)
+            # A root's slope is infinite on its bound, and a stage has to be able to end there.
+            steep = [c & jnp.isinf(g) for c, g in zip(cut, gradient, strict=True)]
+            gradient = trees.where(steep, self.origin.incoming, gradient)
+            return Reading(gradient, loss, trees.subtract(point, self.origin.params), cut)
 
         return sample
+
+    def confine(self, move: Vector) -> Vector:
+        """The nearest move that stays in the region."""
+        point, cut = self._allowed(trees.add(self.origin.params, move))
+        if cut is None:
+            return move
+        reached = trees.subtract(point, self.origin.params)
+        return trees.where(cut, reached, restrict(self._region, move))
+
+    def _allowed(self, wanted: Vector) -> tuple[Vector, Vector | None]:
+        if self._region is None:
+            return wanted, None
+        point = wanted = trees.where(self._region.free, wanted, self.origin.params)
+        if (constraint := self._objective.constraint) is not None:
+            point = self.bundles.join(constraint.nearest(self.bundles.split(wanted)))
+        return point, jax.tree.map(jnp.not_equal, point, wanted)
 
     def result(self, move: Vector, state: Any) -> tuple[Tree, Any]:
         """What `update` returns."""
@@ -88,4 +136,5 @@ class Call:
             name: self._leaves.as_state(split(getattr(state, name)), tree)
             for name, tree in self._stored.items()
         }
-        return self._leaves.as_updates(split(move)), state._replace(**stored)
+        updates = self._objective.as_updates(split(restrict(self._region, move)))
+        return updates, state._replace(**stored)

@@ -44,6 +44,11 @@ def taken_arguments(function: Any, name: str, extra_args: Mapping[str, Any]) -> 
     return chosen
 
 
+def takes_keywords(tx: Any) -> bool:
+    """`optax.with_extra_args_support` goes by type, and would starve `optax.MultiSteps`."""
+    return any(p.kind is p.VAR_KEYWORD for p in inspect.signature(tx.update).parameters.values())
+
+
 def bind(function: Any, name: str, extra_args: Mapping[str, Any]) -> Callable[[Any], Any]:
     """Makes a function of the parameters alone."""
     chosen = taken_arguments(function, name, extra_args)

@@ -46,7 +46,7 @@ class Leaves:
     def __init__(self, params: Tree, updates: Tree) -> None:
         self._structure: Any
         with_paths, self._structure = jax.tree.flatten_with_path(updates, is_leaf=_is_hole)
-        self._paths = [path for path, _ in with_paths]
+        self.paths = [path for path, _ in with_paths]
         self._updates = [update for _, update in with_paths]
         try:
             self._params = self._structure.flatten_up_to(params)
@@ -75,7 +75,7 @@ class Leaves:
             raise ValueError(_mismatch(name, tree, self._structure)) from error
         for i in self._moving:
             leaf, param = leaves[i], self._params[i]
-            where = f" at {jax.tree_util.keystr(self._paths[i])}" if self._paths[i] else ""
+            where = f" at {jax.tree_util.keystr(self.paths[i])}" if self.paths[i] else ""
             if jnp.shape(leaf) != jnp.shape(param):
                 raise ValueError(
                     f"{name} has shape {jnp.shape(leaf)}{where}, but the parameter has "
@@ -91,6 +91,15 @@ class Leaves:
     def as_params(self, vector: Vector) -> Tree:
         """The parameters, with `vector` in place of the moving leaves."""
         return self._fill(self._params, self._narrow(vector))
+
+    def as_visible(self, vector: Vector) -> Tree:
+        """As `as_params`, with the holes that the update has."""
+        pairs = zip(self._params, self._updates, strict=True)
+        return self._fill([u if _is_hole(u) else p for p, u in pairs], self._narrow(vector))
+
+    def rounded(self, vector: Vector) -> Vector:
+        """The values that the parameters' own dtypes hold."""
+        return [_round(x, dtype) for x, dtype in zip(vector, self.dtypes, strict=True)]
 
     def as_updates(self, vector: Vector) -> Tree:
         """An update in the parameters' dtypes, zero for leaves that do not move."""
@@ -113,7 +122,7 @@ class Leaves:
     @property
     def described(self) -> list[Leaf]:
         """The moving parameters."""
-        moving = ((self._paths[i], self._params[i]) for i in self._moving)
+        moving = ((self.paths[i], self._params[i]) for i in self._moving)
         return [Leaf(path, np.shape(x), trees.working_dtype(x)) for path, x in moving]
 
     def _narrow(self, vector: Vector) -> Vector:
@@ -136,6 +145,15 @@ def _cast(leaf: Any, dtype: Any) -> jax.Array:
     if isinstance(leaf, jax.Array) and leaf.dtype == dtype and not leaf.weak_type:
         return leaf
     return jnp.asarray(leaf, dtype)
+
+
+def _round(leaf: jax.Array, dtype: Any) -> jax.Array:
+    """XLA may skip a cast there and back, and `reduce_precision` flushes subnormal numbers."""
+    if leaf.dtype == dtype:
+        return leaf
+    info = jnp.finfo(dtype)
+    normal = jax.lax.reduce_precision(leaf, info.nexp, info.nmant)
+    return jnp.where(normal == 0, leaf.astype(dtype).astype(leaf.dtype), normal)
 
 
 def _mismatch(name: str, tree: Tree, expected: Any) -> str:

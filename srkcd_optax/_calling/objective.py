@@ -8,20 +8,31 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import jaxpr_as_fun
 
-from srkcd_optax._calling import replicas
+from srkcd_optax._calling import chain_rule, replicas
+from srkcd_optax._calling import scales as scaling
+from srkcd_optax._calling.constraint import Constraint, Projection
 from srkcd_optax._calling.functions import EXAMPLE_CALL, bind, check_loss, drop_aux
 from srkcd_optax._calling.leaves import Leaves, Vector, is_masked
 from srkcd_optax._stages import loops, trees
 from srkcd_optax._stages.trees import Tree
 
-_NO_PARAMS = f"This optimizer evaluates gradients near `params`, so it needs them: {EXAMPLE_CALL}."
+_NO_PARAMS = (
+    f"This optimizer evaluates gradients near `params`, so it needs them: {EXAMPLE_CALL}. If the "
+    "caller passes only the gradient and the state, use srkcd_stagewise, which needs no more."
+)
 
 _NO_FUNCTION = (
     "This optimizer takes several gradients a step, so update needs `value_fn` (the "
     f"loss) or `grad_fn` (its gradient): {EXAMPLE_CALL}. If the caller cannot pass them on, "
     "as with Flax's stock TrainState and optax.lookahead, use srkcd_stagewise, which "
-    "needs no function, or srkcd_optax.flax.TrainState. optax.MultiSteps passes them on "
-    "only from outside a chain, not from inside one."
+    "needs no function, bind the loss with srkcd_optax.with_loss, or use "
+    "srkcd_optax.flax.TrainState. optax.MultiSteps passes them on only from outside a chain, "
+    "not from inside one."
+)
+
+_NNX = (
+    "The optimizer calls this function with the parameters, which are an nnx.State and not the "
+    "model. For a loss of the model, use srkcd_optax.flax.nnx_value_and_grad."
 )
 
 _MASKED = (
@@ -33,7 +44,7 @@ _MASKED = (
 
 
 class Objective:
-    """One batch's loss, as a function of the displacement from `params`.
+    """One batch's loss, as a function of the moving leaves.
 
     Gradients point uphill, so for complex parameters they are the conjugate of
     `jax.grad`'s. As everywhere in Optax, the caller hands them over that way, and
@@ -44,6 +55,8 @@ class Objective:
       start: the parameters, as a vector.
       incoming: the incoming update, as a vector.
       dtype: the dtype for scalars.
+      constraint: from `project`, if that is given.
+      factors: from `scales`, if that is given.
     """
 
     def __init__(
@@ -54,6 +67,8 @@ class Objective:
         *,
         has_aux: bool = False,
         axis_name: replicas.AxisName = None,
+        project: Projection | None = None,
+        scales: Tree = None,
     ) -> None:
         if params is None and jax.tree.leaves(updates):
             raise ValueError(_NO_PARAMS)
@@ -73,6 +88,12 @@ class Objective:
         self.leaves = Leaves(whole, updates)
         self.start = self.leaves.vector(params, "params")
         replicas.check_replicated(self.start, axis_name)
+        self.constraint = None if project is None else Constraint(project, self.leaves, self.start)
+        self.factors = (
+            None if scales is None else scaling.factors(scales, self.leaves, self.constraint)
+        )
+        if self._grad_fn is not None:
+            replicas.check_not_summed(self._given_function, self.start, axis_name)
         self.dtype = trees.scalar_dtype(self.start)
         self._local_incoming = self.leaves.vector(updates, "The gradient passed to update")
         self.incoming = replicas.mean(self._local_incoming, axis_name)
@@ -118,30 +139,20 @@ class Objective:
             return gradient, jnp.zeros((), self.dtype)
         return gradient, replicas.mean(jnp.asarray(value).real, self._axis_name).astype(self.dtype)
 
-    def chain_rule(self) -> Callable[[Vector], Vector]:
-        """Returns the map from g(w_j) to the stage gradient g(w_j) + (u - g(w_0)).
+    def stage_gradient(self, stages: int | jax.Array) -> Callable[[Vector], Vector]:
+        """Returns the map from a point to its gradient, with the chain's share and the scales."""
+        if isinstance(stages, int) and stages == 1:  # never called, so g(w_0) is not needed
+            return lambda point: point
+        correct = chain_rule.correction(self.incoming, self.at_start[0])
+        return lambda point: self.scaled(correct(self.evaluate(point)[0]))
 
-        The incoming update u may be a transformed gradient, and this carries the
-        transformation into every stage. A leaf that the transformation has zeroed
-        outright, as `optax.freeze` does, stays frozen in the stages too.
-        """
-        corrections = [
-            None if u is g else (u - g, jnp.all(u == 0) & jnp.any(g != 0))
-            for u, g in zip(self.incoming, self.at_start[0], strict=True)
-        ]
+    def scaled(self, gradient: Vector) -> Vector:
+        return gradient if self.factors is None else scaling.apply(self.factors, gradient)
 
-        def correct(gradient: Vector) -> Vector:
-            return [
-                g if c is None else jnp.where(c[1], 0, g + c[0])
-                for g, c in zip(gradient, corrections, strict=True)
-            ]
-
-        return correct
-
-    def stage_gradient(self) -> Callable[[Vector], Vector]:
-        """Returns the map from a displacement to the stage gradient there."""
-        correct = self.chain_rule()
-        return lambda displacement: correct(self.gradient(displacement))
+    def as_updates(self, move: Vector) -> Tree:
+        """What `update` returns. With the parameters, it adds up to an allowed point."""
+        allowed = move if self.constraint is None else self.constraint.land(move)
+        return self.leaves.as_updates(allowed)
 
     @functools.cached_property
     def _recorded(self) -> Callable[..., list[jax.Array]]:
@@ -158,13 +169,22 @@ class Objective:
             loss, gradient = jax.value_and_grad(self._loss)(point)
             gradient = jax.tree.map(jnp.conj, gradient)
         else:
-            result = self._grad_fn(self.leaves.as_params(point))
-            result = drop_aux(result, "grad_fn") if self._has_aux else result
-            gradient, loss = self.leaves.vector(result, "grad_fn's result"), jnp.zeros(())
+            gradient, loss = self._given_function(point), jnp.zeros(())
         return replicas.mean(gradient, self._axis_name), loss.astype(self.dtype)
 
+    def _given_function(self, point: Vector) -> Vector:
+        return self.leaves.vector(self._call(self._grad_fn, "grad_fn", point), "grad_fn's result")
+
     def _loss(self, point: Vector) -> jax.Array:
-        assert self._value_fn is not None
-        result = self._value_fn(self.leaves.as_params(point))
-        loss = check_loss(drop_aux(result, "value_fn") if self._has_aux else result)
+        loss = check_loss(self._call(self._value_fn, "value_fn", point))
         return replicas.mean(loss, self._axis_name)
+
+    def _call(self, function: Any, name: str, point: Vector) -> Any:
+        params = self.leaves.as_params(point)
+        try:
+            result = function(params)
+        except (TypeError, AttributeError, KeyError) as error:
+            if type(params).__module__.startswith("flax.nnx"):
+                error.add_note(_NNX)
+            raise
+        return drop_aux(result, name) if self._has_aux else result

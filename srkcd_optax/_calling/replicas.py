@@ -1,10 +1,12 @@
 """Averages over the named axes of `jax.pmap`, `jax.shard_map` and `jax.vmap`."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
 
+from srkcd_optax._calling import jaxprs
+from srkcd_optax._calling.leaves import Vector
 from srkcd_optax._stages.trees import Tree
 
 AxisName = Hashable | None
@@ -17,7 +19,18 @@ def _axes(axis_name: AxisName) -> tuple[Any, ...]:
 
 
 def _varies(value: Any, axis: Any) -> bool:
-    return axis in jax.typeof(value).manual_axis_type.varying
+    return _varies_in(jax.typeof(value), axis)
+
+
+def _varies_in(kind: Any, axis: Any) -> bool:
+    return axis in (
+        kind.manual_axis_type.varying if hasattr(kind, "manual_axis_type") else kind.vma
+    )
+
+
+def _make_varying(tree: Tree, axis: Any) -> Tree:
+    lax: Any = jax.lax
+    return lax.pcast(tree, axis, to="varying") if hasattr(lax, "pcast") else lax.pvary(tree, axis)
 
 
 def _is_tracked(axis: Any) -> bool:
@@ -53,3 +66,37 @@ def check_replicated(params: Tree, axis_name: AxisName) -> None:
                 "parallelism. Replicate them with in_specs=P(), or shard them under jax.jit, "
                 "which needs no axis_name."
             )
+
+
+def check_not_summed(
+    gradient_at: Callable[[Vector], Vector], params: Vector, axis_name: AxisName
+) -> None:
+    """Refuses a `grad_fn` that `shard_map` makes a sum over the replicas.
+
+    Dividing it would not do: the caller's own gradient is then likely to be a sum as well.
+    """
+    for axis in _axes(axis_name):
+        if _is_tracked(axis) and jax.lax.axis_size(axis) > 1 and _sums(gradient_at, params, axis):
+            raise ValueError(
+                f"grad_fn's result is the sum over axis {axis!r}, not the mean: inside "
+                "jax.shard_map, jax.grad adds up the replicas' gradients, and a pmean afterwards "
+                "changes nothing. Pass the loss as value_fn instead, or differentiate "
+                f"jax.lax.pmean(loss, {axis!r}). The gradient passed to update must be of that "
+                "mean too. If you have allowed for the sum, leave axis_name out."
+            )
+
+
+def _sums(gradient_at: Callable[[Vector], Vector], params: Vector, axis: Any) -> bool:
+    """With parameters of its own on each replica, only the sums that the caller wrote remain."""
+    shared = list(jaxprs.sums_over(jax.make_jaxpr(gradient_at)(params).jaxpr, axis))
+    if not shared:
+        return False
+    try:
+        apart = jax.make_jaxpr(lambda w: gradient_at(_make_varying(w, axis)))(params).jaxpr
+    except (TypeError, ValueError):  # it sets the parameters apart itself, or needs them shared
+        return False
+    written = list(jaxprs.sums_over(apart, axis))
+    if len(written) == len(shared):
+        return False
+    averages_the_loss = () in written and any(_varies_in(x.aval, axis) for x in apart.outvars)
+    return not averages_the_loss

@@ -55,6 +55,9 @@ def look_back(level: jax.Array, trail: Trail, origin: Origin) -> tuple[jax.Array
     def compare() -> tuple[jax.Array, jax.Array]:
         incoming = gauges.dot(origin.incoming, trail.previous)
         own = incoming if origin.gradient is None else gauges.dot(origin.gradient, trail.previous)
+        if origin.region is not None:  # the step may have ended on a bound
+            hidden = gauges.dot(origin.region.hidden, trail.previous)
+            incoming, own = incoming + hidden, own + hidden
         share = jnp.abs((own - trail.start_slope - trail.bend) / trail.start_slope)
         found = curvature.envelope(level, jnp.minimum(share, 1))
         # Weight decay or momentum moves the chain's share of the slope. A step long enough

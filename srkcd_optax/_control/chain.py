@@ -39,14 +39,17 @@ def useful_share(landscape: Landscape, estimate: Estimate, step: Step) -> jax.Ar
     return jnp.where((descent > 0) & (share < _WORTH_SHORTENING), share, 1)
 
 
-def decay_limit(origin: Origin, last_move: Vector, last_step_size: jax.Array) -> Any:
+def decay_limit(
+    origin: Origin, factors: Vector | None, last_move: Vector, last_step_size: jax.Array
+) -> Any:
     """The inverse of the chain's weight decay, if that is about to undo all of the last move."""
     if origin.gradient is None:
         return jnp.inf
-    added, length = gauges.unit(trees.subtract(origin.incoming, origin.gradient))
-    push = jnp.minimum(
-        gauges.dot(origin.incoming, last_move), length * gauges.dot(added, last_move)
-    )
+    incoming, own = origin.incoming, origin.gradient
+    if factors is not None:
+        incoming, own = trees.multiply(factors, incoming), trees.multiply(factors, own)
+    added, length = gauges.unit(trees.subtract(incoming, own))
+    push = jnp.minimum(gauges.dot(incoming, last_move), length * gauges.dot(added, last_move))
     reverses = last_step_size * push > gauges.dot(last_move, last_move)
     inverse = trees.ratio(gauges.dot(added, origin.params), length)
     return jnp.where(reverses & (inverse > 0), inverse, jnp.inf)

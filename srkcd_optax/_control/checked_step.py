@@ -66,6 +66,7 @@ class Step(NamedTuple):
       loss: the loss there, or 0 if it is not known.
       loss_change: by the trapezoidal rule, which is exact on a quadratic.
       distortion: the worst so far, if there is a limit to it.
+      first_stage: its length; kept only in a region.
     """
 
     size: Size
@@ -76,6 +77,7 @@ class Step(NamedTuple):
     loss: jax.Array
     loss_change: jax.Array
     distortion: jax.Array
+    first_stage: jax.Array
 
 
 class Verdict(NamedTuple):
@@ -93,7 +95,7 @@ def longest_stiffness(max_stages: jax.Array, damping: jax.Array) -> jax.Array:
 
 def blank(landscape: Landscape) -> Step:
     zeros, zero, none = trees.zeros_like(landscape.gradient), 0 * landscape.unit, jnp.int32(0)
-    return Step(Size(zero, none, zero), none, zeros, zeros, landscape.gradient, zero, zero, zero)
+    return Step(Size(zero, none, zero), none, zeros, zeros, landscape.gradient, *[zero] * 4)
 
 
 def size(limits: Limits, share: jax.Array, curvature: jax.Array) -> Size:
@@ -118,6 +120,24 @@ def next_stage(step: Step, landscape: Landscape, limits: Limits) -> Step:
     )
     displacement = trees.add(step.displacement, increment)
     return step._replace(taken=taken, increment=increment, displacement=displacement)
+
+
+def cut_short(step: Step, end: Vector) -> Step:
+    """The stage, with the move really made as its increment."""
+    lost = trees.subtract(end, step.displacement)
+    increment = trees.add(step.increment, lost)
+    first_stage = jnp.where(step.taken == 1, gauges.length(end), step.first_stage)
+    return step._replace(increment=increment, first_stage=first_stage)
+
+
+def steepness(step: Step, landscape: Landscape) -> jax.Array:
+    """The length of the gradient at the origin; in a region, of the part that can be followed.
+
+    The first stage is a projected gradient step, whose size is 2 over the bearable curvature.
+    """
+    if landscape.origin.region is None:
+        return landscape.steepness
+    return jnp.fmin(step.first_stage * step.size.bearable / 2, landscape.steepness)
 
 
 def secant(
@@ -150,6 +170,8 @@ def check(
     steepest = _MAX_GRADIENT_GROWTH * (landscape.steepness + amplified * estimate.rounding)
     calm = (met <= step.size.bearable) & (gauges.length(gradient) <= steepest)
     blur = step.size.bearable * (amplified * estimate.resolution) ** 2
+    if landscape.origin.region is not None:
+        blur += _projection_error(step, landscape)
     idle = step.loss_change > blur - _least_descent(step, landscape, limits)
     ok = finite & calm & ~(idle & (step.taken == step.size.stages))
     if limits.distortion is not None:
@@ -158,13 +180,20 @@ def check(
     return step, Verdict(ok, finite, met)
 
 
+def _projection_error(step: Step, landscape: Landscape) -> jax.Array:
+    """The loss is steep across the boundary, which a projection meets only to rounding."""
+    outside = trees.ratio(2 * landscape.steepness, step.size.bearable)
+    error = gauges.length(landscape.relative(1)) + jnp.finfo(outside.dtype).eps * outside
+    return 4 * landscape.steepness * error
+
+
 def _least_descent(step: Step, landscape: Landscape, limits: Limits) -> jax.Array:
     """A small part of what a stable step gains on any quadratic.
 
     On other losses the stages can lead back to where they began, again and again.
     """
     shrinks = limits.damping / (1 + limits.damping)
-    return _MIN_DESCENT * shrinks * trees.ratio(landscape.steepness**2, step.size.bearable)
+    return _MIN_DESCENT * shrinks * trees.ratio(steepness(step, landscape) ** 2, step.size.bearable)
 
 
 def _distortion(step: Step, landscape: Landscape, estimate: Estimate) -> jax.Array:

@@ -12,11 +12,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from srkcd_optax._calling.call import Call
+from srkcd_optax._calling.call import Call, Reading
 from srkcd_optax._calling.leaves import Vector
-from srkcd_optax._control import curvature, gauges, ledger, metrics, rounding, tasks
-from srkcd_optax._control.checked_step import blank
+from srkcd_optax._calling.region import restrict
+from srkcd_optax._control import checked_step, curvature, gauges, ledger, metrics, rounding, tasks
 from srkcd_optax._control.curvature import Estimate
+from srkcd_optax._control.landscape import Landscape
 from srkcd_optax._control.plan import Plan, Search, Task, agenda, possible
 from srkcd_optax._stages import loops, trees
 
@@ -62,7 +63,7 @@ def run(call: Call, plan: Plan) -> Outcome:
 
     def turn(search: Search) -> Search:
         proposal, point = _propose(plan, search)
-        return _digest(plan, search, proposal, *sample(point))
+        return _digest(plan, search, proposal, sample(point))
 
     return _conclude(plan, loops.while_loop(_goes_on, turn, _begin(plan)))
 
@@ -91,6 +92,8 @@ def _begin(plan: Plan) -> Search:
     zero, no = 0 * landscape.unit, jnp.array(False)
     suspect = ~landscape.usable | ~jnp.isfinite(landscape.origin.loss)
     sane = ~jnp.isnan(plan.limits.step_size + plan.limits.stiffness + plan.limits.damping)
+    if landscape.origin.region is not None:
+        sane &= landscape.origin.region.inside
     first = agenda(
         {
             Task.STEP_BACK: jnp.where(suspect, len(tasks.WAY_BACK), 0),
@@ -105,7 +108,7 @@ def _begin(plan: Plan) -> Search:
         gradients=jnp.int32(0),
         estimate=plan.estimate,
         span=zero,
-        step=blank(landscape),
+        step=checked_step.blank(landscape),
         share=zero + 1,
         failures=jnp.int32(0),
         accepted=no,
@@ -141,17 +144,23 @@ def _propose(plan: Plan, search: Search) -> tuple[tasks.Proposal, Vector]:
 
 
 @jax.jit
-def _digest(
-    plan: Plan, search: Search, proposal: tasks.Proposal, gradient: Vector, loss: jax.Array
-) -> Search:
+def _digest(plan: Plan, search: Search, proposal: tasks.Proposal, reading: Reading) -> Search:
     was_open = search.agenda[Task.SHORTEN] == 0
     search = search._replace(span=proposal.span, step=search.step._replace(size=proposal.size))
-    sample = tasks.Sample(proposal.x, plan.landscape.from_gradient(gradient), loss)
-    search = _dispatch("digest", plan, search, sample)
+    search = _dispatch("digest", plan, search, _sample(plan.landscape, proposal.x, reading))
     if Task.SHORTEN in possible(plan):
         finished = was_open & search.accepted & ~_goes_on(search)
         search = loops.when(finished, functools.partial(tasks.look_for_overshoot, plan), search)
     return tasks.skip_last_check(plan, search._replace(gradients=search.gradients + 1))
+
+
+def _sample(landscape: Landscape, x: Vector, reading: Reading) -> tasks.Sample:
+    gradient = landscape.from_gradient(reading.gradient)
+    if reading.move is None or reading.cut is None:
+        return tasks.Sample(x, gradient, reading.loss, None)
+    reached = landscape.metric.from_move(reading.move)
+    x = trees.where(reading.cut, reached, restrict(landscape.origin.region, x))
+    return tasks.Sample(x, gradient, reading.loss, trees.any_of(reading.cut))
 
 
 @jax.jit
@@ -163,7 +172,7 @@ def _conclude(plan: Plan, search: Search) -> Outcome:
     stuck = search.accepted & (search.failures > 0) & ~moved
     accepted = search.accepted & ~stuck
     # At a minimum, a step that changes nothing is as good as any other.
-    level = landscape.steepness <= _LEVEL * search.estimate.rounding
+    level = checked_step.steepness(step, landscape) <= _LEVEL * search.estimate.rounding
     useful = (step.size.step_size > 0) & (moved | level)
     step_size = trees.invertible(step.size.step_size / landscape.unit)
     change = trees.subtract(step.gradient, landscape.gradient)

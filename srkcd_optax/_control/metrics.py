@@ -101,6 +101,11 @@ def normalised(statistics: Statistics) -> tuple[Statistics, jax.Array]:
     return Statistics(trees.select(sound, statistics.mean_square, redone)), factor
 
 
+def fixed(factors: Vector) -> Diagonal:
+    """For factors on the learning rate. An entry whose factor is 0 is held, so any scale does."""
+    return Diagonal([jnp.sqrt(jnp.where(d == 0, 1, d)) for d in factors])
+
+
 def diagonal(statistics: Statistics) -> Diagonal:
     return Diagonal(entrywise(lambda m: jnp.sqrt(jax.lax.rsqrt(m)), statistics.mean_square))
 
@@ -171,7 +176,10 @@ def _equilibrate(
     rows, length = gauges.unit(
         entrywise(jnp.add, trees.scale(1 / response.span, response.change), filling)
     )
-    rows = trees.scale(size**0.5, rows)
+    region = landscape.origin.region
+    # Held entries have no row, and must not fall behind the others for that.
+    counted = size if region is None else sum(jnp.sum(f, dtype=length.dtype) for f in region.free)
+    rows = trees.scale(counted**0.5, rows)
     rate = jnp.maximum(_WARM / (count.astype(length.dtype) + _WARM + 0.2), _RATE)
 
     def rescaled(m: jax.Array, row: jax.Array) -> jax.Array:

@@ -38,9 +38,12 @@ class Proposal(NamedTuple):
 
 
 class Sample(NamedTuple):
+    """In a region, `clipped` tells whether x is not the one that was proposed."""
+
     x: Vector
     gradient: Vector
     loss: jax.Array
+    clipped: jax.Array | None
 
 
 def _proposal(search: Search, x: Vector) -> Proposal:
@@ -87,6 +90,9 @@ def _propose_probe(plan: Plan, search: Search) -> Proposal:
 def _digest_probe(plan: Plan, search: Search, sample: Sample) -> Search:
     change = trees.subtract(sample.gradient, plan.landscape.gradient)
     span = _if_inside(sample, search.span)
+    if sample.clipped is not None:
+        gone = gauges.length(sample.x)
+        span = _if_inside(sample, jnp.where(gone > search.estimate.resolution, gone, jnp.nan))
     estimate = curvature.iterate(search.estimate, plan.landscape, change, span, plan.fall)
     search = _spend(search, Task.CURVATURE, estimate=estimate)
     if plan.checks_end is None:
@@ -108,6 +114,8 @@ def _digest_rounding(plan: Plan, search: Search, sample: Sample) -> Search:
     # No step is under way, so its increment's memory can hold the sum.
     change = trees.subtract(sample.gradient, landscape.gradient)
     difference = _if_inside(sample, rounding.accumulate(search.step.increment, change, left))
+    if sample.clipped is not None:  # the kink would pass for rounding error
+        difference = trees.select(sample.clipped, trees.scale(jnp.nan, difference), difference)
     found = rounding.resolution(
         estimate.resolution, landscape, difference, estimate.curvature, plan.seed
     )
@@ -147,6 +155,8 @@ def _propose_stage(plan: Plan, search: Search) -> Proposal:
 
 def _digest_stage(plan: Plan, search: Search, sample: Sample) -> Search:
     step = checked_step.next_stage(search.step, plan.landscape, plan.limits)
+    if sample.clipped is not None:
+        step = checked_step.cut_short(step, sample.x)
     step, verdict = checked_step.check(
         step._replace(displacement=sample.x),
         plan.landscape,
@@ -227,7 +237,8 @@ def _propose_extension(plan: Plan, search: Search) -> Proposal:
 
 def _digest_extension(plan: Plan, search: Search, sample: Sample) -> Search:
     assert plan.momentum is not None
-    keep = extension.accepts(plan.momentum, plan.landscape, search.estimate, search.step, *sample)
+    end = sample.x, sample.gradient, sample.loss
+    keep = extension.accepts(plan.momentum, plan.landscape, search.estimate, search.step, *end)
     reach = extension.next_reach(search.reach, sample.x, keep)
     step = _changed(search.step, keep, sample)
     return _spend(search, Task.EXTEND, step=step, extended=keep, reach=reach)

@@ -12,6 +12,7 @@ from srkcd_optax._stages.trees import Tree
 
 def tableau_step(
     gradient_at: Callable[[Tree], Tree],
+    start: Tree,
     first_gradient: Tree,
     learning_rate: jax.Array,
     a: np.ndarray,
@@ -30,7 +31,7 @@ def tableau_step(
 
     def run_stage(carry: tuple[jax.Array, Tree]) -> tuple[jax.Array, Tree]:
         index, gradients = carry
-        gradient = gradient_at(displacement(rows[index], gradients))
+        gradient = gradient_at(trees.add(start, displacement(rows[index], gradients)))
         return index + 1, jax.tree.map(
             lambda stack, g: jax.lax.dynamic_update_index_in_dim(stack, g, index, 0),
             gradients,

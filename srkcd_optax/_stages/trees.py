@@ -90,6 +90,15 @@ def select(condition: Any, if_true: Tree, if_false: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
+def where(flags: Tree, if_true: Tree, if_false: Tree) -> Tree:
+    """As `select`, entry by entry."""
+    return jax.tree.map(jnp.where, flags, if_true, if_false)
+
+
+def any_of(flags: Tree) -> jax.Array:
+    return functools.reduce(jnp.logical_or, map(jnp.any, jax.tree.leaves(flags)), jnp.array(False))
+
+
 def dot(left: Tree, right: Tree) -> jax.Array:
     """The real inner product. Nothing is flattened, which would gather shards."""
     return total(jax.tree.map(lambda a, b: jnp.conj(a) * b, left, right))

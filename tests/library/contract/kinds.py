@@ -61,10 +61,16 @@ WHOLE_STEP = (SRKCD, RUNGE_KUTTA, ADAPTIVE, TUNING_FREE, KRONECKER)
 ALL = (*WHOLE_STEP, STAGEWISE)
 
 
-def _cases(kinds):
+def _cases(kinds, slow=(ADAPTIVE, TUNING_FREE)):
     """The automatic optimizers share their engine, so `make test` takes the most intricate."""
-    cases = [support.slow(kind) if kind in (ADAPTIVE, TUNING_FREE) else kind for kind in kinds]
+    cases = [support.slow(kind) if kind in slow else kind for kind in kinds]
     return pytest.mark.parametrize("kind", cases, ids=str)
 
 
 every_kind, whole_step_kinds = _cases(ALL), _cases(WHOLE_STEP)
+# For checks of code that all kinds share, or that have a close twin: `make test` skips the engine.
+_AUTOMATIC = (ADAPTIVE, TUNING_FREE, KRONECKER)
+every_kind_briefly, whole_step_kinds_briefly = (
+    _cases(ALL, _AUTOMATIC),
+    _cases(WHOLE_STEP, _AUTOMATIC),
+)

@@ -16,7 +16,14 @@ from jax.sharding import PartitionSpec as P
 import srkcd_optax as so
 from tests import support
 from tests.library.contract import sharded
-from tests.library.contract.kinds import ALL, KRONECKER, STAGEWISE, every_kind
+from tests.library.contract.kinds import (
+    ALL,
+    KRONECKER,
+    SRKCD,
+    STAGEWISE,
+    every_kind,
+    every_kind_briefly,
+)
 from tests.library.contract.sharded import DATA, PARAMS, STEPS, loss
 from tests.support import assert_close
 
@@ -84,7 +91,7 @@ def test_shard_map(kind, tracked):
         assert all(np.array_equal(shard.data, leaf) for shard in leaf.addressable_shards)
 
 
-@every_kind
+@every_kind_briefly
 def test_pmap(kind):
     step, carry = replica_step(kind, tracked=False)
     step, carry = jax.pmap(step, "data"), jax.tree.map(lambda x: np.stack([x] * 8), carry)
@@ -105,6 +112,54 @@ def test_gradients_that_the_caller_did_not_average_are_averaged():
 
     expected = kind.expected(functools.partial(loss, x=DATA), PARAMS, 1)["w"] - PARAMS["w"]
     assert_close(jax.pmap(update, "data")(DATA.reshape(8, 4, 4))["w"], np.stack([expected] * 8))
+
+
+def mean(x):
+    return jax.lax.pmean(x, "data")
+
+
+def sharded_step(gradient):
+    """Each replica has a curvature of its own, and their mean is 1."""
+    tx, w = SRKCD.build(axis_name="data"), np.ones(2, np.float32)
+
+    def step(w, c):
+        return w + tx.update(w, tx.init(w), w, grad_fn=lambda w: gradient(w, c))[0]
+
+    return data_parallel(step, (P(), P("data")))(w, np.linspace(0, 2, 8, dtype=np.float32))
+
+
+def local(w, c):
+    return support.quadratic(c)(w)
+
+
+@pytest.mark.parametrize(
+    "gradient",
+    [
+        jax.grad(local),
+        jax.jit(jax.grad(local)),
+        lambda w, c: mean(jax.grad(local)(w, c)),
+        jax.grad(lambda w, c: local(w, c * mean(c))),
+    ],
+    ids=["grad", "jit", "mean afterwards", "shared statistics"],
+)
+def test_a_grad_fn_that_shard_map_sums_is_refused(gradient):
+    with pytest.raises(ValueError, match=r"sum over axis 'data'.*value_fn"):
+        sharded_step(gradient)
+
+
+@pytest.mark.parametrize(
+    "gradient",
+    [
+        jax.grad(lambda w, c: mean(local(w, c))),
+        lambda w, c: c * w,
+        lambda w, c: mean(c * w),
+        lambda w, c: mean(jax.grad(local)(w + 0 * c, c)),
+    ],
+    ids=["mean loss", "by hand", "by hand, averaged", "own parameters"],
+)
+def test_any_other_grad_fn_is_averaged(gradient):
+    expected = SRKCD.expected(support.quadratic(1.0), np.ones(2, np.float32), 1)
+    assert_close(sharded_step(gradient), expected)
 
 
 def test_a_misused_axis_name_is_explained():
@@ -142,7 +197,7 @@ def test_two_processes_equal_one():
         assert_close(np.array(first[str(kind)]), on_one_device(str(kind))["w"], 1e-4)
 
 
-@every_kind
+@every_kind_briefly
 def test_export_lowers_for_accelerators_without_host_callbacks(kind):
     tx = kind.build()
     step = jax.jit(lambda carry, x: support.step(tx, loss, *carry, x=x))

@@ -13,7 +13,12 @@ from jax.sharding import PartitionSpec as P
 
 import srkcd_optax as so
 from tests import support
-from tests.library.contract.kinds import ALL, KRONECKER, every_kind
+from tests.library.contract.kinds import (
+    ALL,
+    KRONECKER,
+    every_kind,
+    every_kind_briefly,
+)
 from tests.support import assert_close, bowl, shaped_like_the_parameters
 
 SCHEDULED = {
@@ -63,7 +68,7 @@ def test_nothing_is_compiled_after_the_first_update(tx):
     assert seen == []
 
 
-@every_kind
+@every_kind_briefly
 def test_it_sees_a_closed_over_value_that_has_changed(kind):
     tx, w, now = kind.build(), jnp.zeros(3), {"shift": 0.0}
     state = tx.init(w)
@@ -82,7 +87,7 @@ def test_it_sees_a_closed_over_value_that_has_changed(kind):
         assert_close(w, expected, 1e-4)
 
 
-@every_kind
+@every_kind_briefly
 @pytest.mark.parametrize("in_context", [support.slow(True), False])
 def test_explicitly_sharded_parameters(kind, in_context):
     mesh = jax.make_mesh((2,), ("x",), axis_types=(AxisType.Explicit,))
@@ -102,7 +107,7 @@ def test_explicitly_sharded_parameters(kind, in_context):
     assert_close(w, kind.expected(loss, start, 1), 1e-4)
 
 
-@every_kind
+@every_kind_briefly
 def test_the_type_of_a_sharded_state_never_changes(kind):
     mesh = jax.make_mesh((8,), ("x",), axis_types=(AxisType.Explicit,))
     tx = kind.build()

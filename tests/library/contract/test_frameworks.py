@@ -9,7 +9,12 @@ import pytest
 from flax import nnx
 
 import srkcd_optax as so
-from tests.library.contract.kinds import SRKCD, every_kind, whole_step_kinds
+from tests.library.contract.kinds import (
+    SRKCD,
+    every_kind,
+    every_kind_briefly,
+    whole_step_kinds_briefly,
+)
 from tests.support import assert_close, bowl
 
 X = np.random.default_rng(0).normal(size=(16, 3)).astype(np.float32)
@@ -40,7 +45,7 @@ class State(so.flax.TrainState):
     batch_stats: dict
 
 
-@every_kind
+@every_kind_briefly
 def test_linen_with_batch_norm_and_dropout(kind):
     model = LinenNet()
     variables = jax.jit(model.init)(jax.random.key(0), X)
@@ -90,7 +95,62 @@ def test_the_train_state_reaches_through_multi_steps_and_partitions():
     assert_close(state.params, {"w": SRKCD.expected(bowl, params["w"], 1), "frozen": 1.0})
 
 
-@whole_step_kinds
+def test_a_loss_argument_that_is_named_like_a_field():
+    state = so.flax.TrainState.create(apply_fn=None, params={"w": jnp.zeros(3)}, tx=SRKCD.build())
+
+    def loss(params, step):
+        return step * bowl(params["w"])
+
+    call = {"grads": jax.grad(loss)(state.params, 2), "value_fn": loss}
+    with pytest.raises(TypeError, match=r"field of the same name.*extra_args=\{'step'"):
+        state.apply_gradients(**call, step=2)
+    stepped = state.apply_gradients(**call, extra_args={"step": 2})
+    assert_close(stepped.params, SRKCD.expected(lambda p: loss(p, 2), state.params, 1))
+    assert stepped.step == 1
+
+
+@pytest.mark.parametrize("name", ["value_fn", "grad_fn"])
+def test_fp8_scales_are_overwritten_once_and_held_in_the_stages(name):
+    model = nn.Dense(1, dot_general_cls=nn.Fp8DirectDotGeneralOp)
+    variables = jax.jit(model.init)(jax.random.key(0), X)
+
+    def loss(variables):
+        return misfit(model.apply(variables, X))
+
+    @jax.jit
+    def train(state):
+        grads, function = (
+            jax.grad(loss)(state.params),
+            {"value_fn": loss, "grad_fn": jax.grad(loss)},
+        )
+        return grads, state.apply_gradients(grads=grads, grad=grads, **{name: function[name]})
+
+    grads, state = train(
+        so.flax.TrainState.create(apply_fn=None, params=variables, tx=SRKCD.build())
+    )
+    params = SRKCD.expected(lambda p: loss(variables | {"params": p}), variables["params"], 1)
+    assert_close(state.params, grads | {"params": params}, 1e-4)
+
+
+def test_nnx_passes_keywords_and_a_loss_of_the_model_gets_a_hint():
+    def loss_fn(model, *, rngs, weight=1.0):
+        return weight * misfit(model(X + rngs.normal(X.shape)))
+
+    model, rngs = nnx.Linear(3, 1, rngs=nnx.Rngs(0)), nnx.Rngs(1)
+    graph, params = nnx.split(nnx.clone(model))
+    optimizer = nnx.Optimizer(model, SRKCD.build(), wrt=nnx.Param)
+    _, grads, extra = so.flax.nnx_value_and_grad(loss_fn)(model, rngs=rngs, weight=2.0)
+    with pytest.raises(TypeError, match="nnx_value_and_grad"):
+        optimizer.update(model, grads, value_fn=lambda model: misfit(model(X)))
+    optimizer.update(model, grads, **extra)
+    expected = SRKCD.expected(
+        lambda p: 2 * loss_fn(nnx.merge(graph, p), rngs=nnx.Rngs(1)), nnx.as_pure(params), 1
+    )
+    assert_close(nnx.as_pure(nnx.state(model)), expected)
+    assert rngs.default.count[...] == 1
+
+
+@whole_step_kinds_briefly
 def test_nnx_with_batch_norm_and_dropout(kind):
     def loss_fn(model, rngs, x):
         outputs = model(x + 0.1 * rngs.normal(x.shape))
@@ -139,7 +199,7 @@ def test_nnx_optimizer_keeps_its_state_across_steps(kind):
     assert_close(nnx.as_pure(nnx.state(model)), expected, 1e-4)
 
 
-@every_kind
+@every_kind_briefly
 def test_equinox_with_filtered_trees(kind):
     model = eqx.nn.MLP(3, 1, 4, 1, activation=jnp.tanh, key=jax.random.key(0))
     params, static = eqx.partition(model, eqx.is_inexact_array)
@@ -162,7 +222,7 @@ def test_equinox_with_filtered_trees(kind):
     assert_close(jax.tree.leaves(kind.train(filtered, params, 1)), expected, 1e-4)
 
 
-@every_kind
+@every_kind_briefly
 def test_optimistix(kind):
     solver = optimistix.OptaxMinimiser(kind.build(), rtol=1e-7, atol=1e-7)
     solution = optimistix.minimise(lambda w, _: bowl(w), solver, jnp.zeros(3), max_steps=5000)

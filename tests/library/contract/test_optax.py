@@ -7,7 +7,15 @@ import pytest
 
 import srkcd_optax as so
 from tests import references, support
-from tests.library.contract.kinds import KRONECKER, STAGES, STAGEWISE, every_kind, whole_step_kinds
+from tests.library.contract.kinds import (
+    KRONECKER,
+    STAGES,
+    STAGEWISE,
+    every_kind,
+    every_kind_briefly,
+    whole_step_kinds,
+    whole_step_kinds_briefly,
+)
 from tests.support import CURVATURES, assert_close, bowl
 
 START = np.zeros(3, np.float32)
@@ -33,13 +41,13 @@ def test_momentum_or_clipping_before_it_reaches_the_minimum(kind, before):
     assert_close(kind.train(bowl, START, 600, tx, pass_grad=True), np.ones(3), 1e-4)
 
 
-@every_kind
+@every_kind_briefly
 def test_inject_hyperparams_needs_no_static_arguments(kind):
     tx = optax.inject_hyperparams(kind.factory)(**kind.arguments)
     assert_close(kind.train(bowl, START, 2, tx), kind.expected(bowl, START, 2), 1e-4)
 
 
-@whole_step_kinds
+@whole_step_kinds_briefly
 def test_accumulation_starts_from_the_mean_and_bends_with_the_last_batch(kind):
     def loss(w, scale):
         return scale * bowl(w)
@@ -59,7 +67,7 @@ def test_accumulating_each_stage_is_the_large_batch_method():
     assert_close(final, STAGEWISE.expected(bowl, START, 1))
 
 
-@every_kind
+@every_kind_briefly
 def test_apply_if_finite_skips_a_bad_batch(kind):
     scales = jnp.array([np.nan] + [1.0] * kind.updates_per_step)
     tx = optax.apply_if_finite(kind.build(), 5)
@@ -74,7 +82,7 @@ def test_a_blow_up_inside_the_stages_is_caught_only_after_them():
     np.testing.assert_array_equal(support.train(optax.chain(wild, guard), bowl, START, 1)[0], START)
 
 
-@whole_step_kinds
+@whole_step_kinds_briefly
 def test_reduce_on_plateau_and_ema_act_on_the_whole_step(kind):
     plateau = optax.contrib.reduce_on_plateau(factor=0.25, patience=1)
     tx = optax.chain(kind.build(), plateau, optax.ema(0.5, debias=False))
@@ -110,7 +118,7 @@ def test_map_params_and_get_find_the_fields(kind):
     assert optax.tree.get(state, "count") == 0
 
 
-@every_kind
+@every_kind_briefly
 @pytest.mark.parametrize("way", ["freeze", "selective_transform", "masked"])
 def test_frozen_layers_stay_put_in_every_stage(kind, way):
     frozen = {"body": True, "head": False}
@@ -128,7 +136,7 @@ def test_frozen_layers_stay_put_in_every_stage(kind, way):
     assert_close(final["head"], head, 1e-4)
 
 
-@whole_step_kinds
+@whole_step_kinds_briefly
 def test_partition_with_adam(kind):
     tx = optax.partition(
         {"adam": optax.adam(0.1), "ours": kind.build()}, {"body": "adam", "head": "ours"}
@@ -159,7 +167,7 @@ def test_a_sweep_over_rate_damping_and_seed_compiles_once():
     assert len(traces) == 1
 
 
-@every_kind
+@every_kind_briefly
 def test_vmap_over_starting_points(kind):
     starts = np.array([[0, 0, 0], [5, -1, 2]], np.float32)
     finals = jax.vmap(lambda start: kind.train(bowl, start, 2))(starts)

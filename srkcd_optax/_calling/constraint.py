@@ -1,0 +1,84 @@
+"""The `project` option: the set that the parameters have to stay in."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from srkcd_optax._calling import jaxprs
+from srkcd_optax._calling.leaves import Leaves, Vector
+from srkcd_optax._stages import trees
+from srkcd_optax._stages.trees import Tree
+
+Projection = Callable[[Tree], Tree]
+
+
+def check(project: Any) -> None:
+    if project is not None and not callable(project):
+        raise TypeError(
+            "project must be a function from parameters to the nearest allowed ones, such as "
+            f"optax.projections.projection_non_negative, but is a {type(project).__name__}. "
+            "Under optax.inject_hyperparams, name it in static_args."
+        )
+
+
+class Constraint:
+    """A projection, on vectors. It sees the parameters' own dtypes, as the loss does."""
+
+    def __init__(self, project: Projection, leaves: Leaves, start: Vector) -> None:
+        self._project, self._leaves, self._start = project, leaves, start
+
+    def nearest(self, point: Vector) -> Vector:
+        """An entry that is allowed comes back as it is, unrounded, and so does a NaN."""
+        entries = zip(point, self._leaves.rounded(point), self._apply(point), strict=True)
+        return [jnp.where((p == seen) | jnp.isnan(x), x, p) for x, seen, p in entries]
+
+    def blocks(self, gradient: Vector) -> Vector:
+        """For a box: which entries are on a bound that descent would cross."""
+        pairs = zip(self._start, gradient, strict=True)
+        pushed = self._apply([w - jnp.sign(g) * (jnp.abs(w) + 1) for w, g in pairs])
+        return [(p == w) & (g != 0) for p, w, g in zip(pushed, self._start, gradient, strict=True)]
+
+    def land(self, move: Vector) -> Vector:
+        """The move, such that its rounded sum with the parameters is allowed too."""
+        rounded, start = self._leaves.rounded, self._start
+
+        def ends(move: Vector) -> tuple[Vector, Vector]:
+            end = rounded(trees.add(start, move))
+            return end, self.nearest(end)
+
+        move = rounded(move)
+        entries = zip(move, start, *jax.lax.stop_gradient(ends(move)), strict=True)
+        move = rounded([_moved_to(jnp.where(p == end, x, p - w), x) for x, w, end, p in entries])
+        # w + (p - w) need not be p. One more unit in the move's last place decides the side.
+        entries = zip(move, self._leaves.dtypes, *ends(move), strict=True)
+        return [
+            _moved_to(x + jnp.sign(p - end) * (_epsilon(dtype) * jnp.abs(x)).astype(x.dtype), x)
+            for x, dtype, end, p in entries
+        ]
+
+    @functools.cached_property
+    def coupled(self) -> list[frozenset[int]]:
+        """The groups of leaves within which one entry's projection may depend on another."""
+        found = enumerate(jaxprs.sources(self._apply, self._start))
+        return [
+            leaves | {i}
+            for i, (leaves, entrywise) in found
+            if not entrywise or leaves - {i} or jnp.iscomplexobj(self._start[i])
+        ]
+
+    def _apply(self, point: Vector) -> Vector:
+        projected = self._project(self._leaves.as_visible(point))
+        return self._leaves.rounded(self._leaves.vector(projected, "project's result"))
+
+
+def _epsilon(dtype: Any) -> float:
+    return float(jnp.finfo(dtype).eps)
+
+
+def _moved_to(value: jax.Array, original: jax.Array) -> jax.Array:
+    """`value`, with the derivative of `original`, from which it differs by rounding."""
+    still = jax.lax.stop_gradient(original)
+    return jax.lax.stop_gradient(value) + jnp.where(jnp.isfinite(still), original - still, 0)
