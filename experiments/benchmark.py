@@ -23,6 +23,7 @@ from experiments.study.problem import Problem
 
 Group = Literal[
     "cnn",
+    "wide",
     "mlp",
     "compile",
     "memory",
@@ -63,23 +64,37 @@ def _row(measure: str, samples: np.ndarray | float, target: float | None = None)
     return {"measure": measure, "value": middle, "quartiles": [low, high], "target": target}
 
 
+def _beside_momentum(
+    options: Options, name: str, work: workloads.Workload, stages: int, target: float
+) -> Iterator[Record]:
+    momentum = programs.sgd(work, 0.9)
+    forms = {"": target, " with `three_term`": 1.0}
+    contenders = {
+        "no grad": programs.srkcd(work, stages, pass_grad=False),
+        "calls": momentum._replace(calls=stages),
+        "scan": momentum.scanned(STEPS_PER_CALL * stages),
+    }
+    for form in forms:
+        step = programs.srkcd(work, stages, three_term=bool(form))
+        contenders |= {f"one{form}": step, f"many{form}": step.scanned(STEPS_PER_CALL)}
+    t = meters.run_times(contenders, options.rounds)
+    for form, most in forms.items():
+        measure = f"{name}, {stages} stages{form} / {stages} momentum steps"
+        yield _row(f"{measure}, both in a scan", t[f"many{form}"] / t["scan"], most)
+        yield _row(f"{measure}, a call for each step", t[f"one{form}"] / t["calls"], most)
+    yield _row(f"{name}, {stages} stages, without `grad=` / with it", t["no grad"] / t["one"])
+
+
+def _wide(options: Options) -> Iterator[Record]:
+    widths = tuple(map(options.scaled, (1500, 1500, 500)))
+    work = workloads.wide_mlp(widths, jax.random.key(options.seed))
+    yield from _beside_momentum(options, "wide MLP", work, 8, 1.25)
+
+
 def _cnn(options: Options) -> Iterator[Record]:
     work = options.cnn()
-    momentum = programs.sgd(work, 0.9)
-    for s in (5, 20):
-        step = programs.srkcd(work, s)
-        contenders = {
-            "one": step,
-            "no grad": programs.srkcd(work, s, pass_grad=False),
-            "calls": momentum._replace(calls=s),
-            "many": step.scanned(STEPS_PER_CALL),
-            "scan": momentum.scanned(STEPS_PER_CALL * s),
-        }
-        t = meters.run_times(contenders, options.rounds)
-        name = f"CNN, {s} stages / {s} momentum steps"
-        yield _row(f"{name}, both in a scan", t["many"] / t["scan"], 1.10)
-        yield _row(f"{name}, a call for each step", t["one"] / t["calls"], 1.10)
-        yield _row(f"CNN, {s} stages, without `grad=` / with it", t["no grad"] / t["one"])
+    for stages in (5, 20):
+        yield from _beside_momentum(options, "CNN", work, stages, 1.10)
     pair = {"ours": programs.srkcd(work, 1), "sgd": programs.sgd(work)}
     t = meters.run_times({k: p._replace(calls=10) for k, p in pair.items()}, options.rounds)
     yield _row("CNN, one stage / `optax.sgd`", t["ours"] / t["sgd"], 1.05)
@@ -205,7 +220,19 @@ def _metric(options: Options) -> Iterator[Record]:
 _GROUPS = dict(
     zip(
         get_args(Group),
-        (_cnn, _mlp, _compile, _memory, _scaling, _alternatives, _leaves, _pinn, _batches, _metric),
+        (
+            _cnn,
+            _wide,
+            _mlp,
+            _compile,
+            _memory,
+            _scaling,
+            _alternatives,
+            _leaves,
+            _pinn,
+            _batches,
+            _metric,
+        ),
         strict=True,
     )
 )

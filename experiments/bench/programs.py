@@ -65,8 +65,8 @@ def with_value(work: Workload, tx: Any) -> Program:
     return Program(step, (work.params, tx.init(work.params)), work.batch)
 
 
-def srkcd(work: Workload, stages: int, *, pass_grad: bool = True, unroll: int = 1) -> Program:
-    return optimizer(work, so.srkcd(RATE, stages, unroll=unroll), pass_grad=pass_grad)
+def srkcd(work: Workload, stages: int, *, pass_grad: bool = True, **options: Any) -> Program:
+    return optimizer(work, so.srkcd(RATE, stages, **options), pass_grad=pass_grad)
 
 
 def sgd(work: Workload, momentum: float | None = None) -> Program:

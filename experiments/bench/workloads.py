@@ -32,6 +32,11 @@ def mlp(width: int, batch_size: int, key: jax.Array) -> Workload:
     return _classifier(MLP((width, width, width, 10), jnp.tanh), inputs, key)
 
 
+def wide_mlp(widths: tuple[int, ...], key: jax.Array) -> Workload:
+    """On 32 images: the gradient is cheap for so many parameters."""
+    return _classifier(MLP((*widths, 10), jnp.tanh), jax.random.normal(key, (32, 784)), key)
+
+
 def small_leaves(count: int, key: jax.Array) -> Workload:
     """So little arithmetic that the cost of each leaf is all there is."""
 
