@@ -4,18 +4,26 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-all lint
+.PHONY: demo docs test test-all test-trainers lint
 
 demo: $(VENV)/.experiments
 	$(BIN)/python -m experiments.convex
 	$(BIN)/python -m experiments.cnn
 	$(BIN)/python -m experiments.pinn_demo
 
+docs: $(VENV)/.docs
+	PATH="$(abspath $(BIN)):$$PATH" mkdocs build
+
 test: $(VENV)/.dev
 	$(PYTEST) -m "not slow"
 
 test-all: $(VENV)/.dev
 	$(PYTEST)
+
+# Their pins must not hold back the JAX that the other tests run on.
+test-trainers:
+	$(MAKE) VENV=$(VENV)-trainers $(VENV)-trainers/.trainers
+	$(VENV)-trainers/bin/python -m pytest -q --noconftest tests/trainers.py
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -26,6 +34,6 @@ $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: try make PYTHON=python3.11")'
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/.experiments $(VENV)/.dev: $(VENV)/.%: pyproject.toml | $(BIN)/pip
+$(addprefix $(VENV)/.,experiments docs trainers dev): $(VENV)/.%: pyproject.toml | $(BIN)/pip
 	$(BIN)/python -m pip install --quiet --no-compile --editable '.[$*]'
 	touch $@

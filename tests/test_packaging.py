@@ -7,6 +7,7 @@ from importlib import import_module
 
 from cffconvert import Citation
 
+import srkcd_optax as so
 from tests.test_docs import ROOT, examples
 
 
@@ -18,6 +19,7 @@ def test_the_wheel_runs_the_readme_without_optional_packages(tmp_path):
     site = tmp_path / "site"
     assert (site / "srkcd_optax/py.typed").exists() and not (site / "experiments").exists()
     metadata = email.message_from_bytes(next(site.glob("*.dist-info/METADATA")).read_bytes())
+    assert metadata["Version"] == so.__version__
     required = [r for r in metadata.get_all("Requires-Dist") if "extra" not in r]
     assert sorted(r.split(">")[0] for r in required) == ["jax", "numpy", "optax"]
 
@@ -37,6 +39,7 @@ so.flax
 def test_the_citation_validates_and_prefers_the_paper():
     citation = Citation((ROOT / "CITATION.cff").read_text(encoding="utf-8"))
     citation.validate()
+    assert citation.cffobj["version"] == so.__version__
     assert citation.cffobj["preferred-citation"]["volume"] == 417
 
 

@@ -1,0 +1,7 @@
+"""`make test-trainers` runs this, in an environment that has those libraries."""
+
+from tests.test_docs import TRAINERS, run
+
+
+def test_the_recipes_reach_their_known_answers():
+    run(TRAINERS)
