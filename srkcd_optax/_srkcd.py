@@ -69,7 +69,7 @@ def srkcd(
         `learning_rate` times the top eigenvalue of DH is within the limit. With `project`,
         entries that the set couples must share one factor; a box couples none.
       three_term: run the recurrence on the points themselves, as the paper states it. That
-        is faster where the gradient is cheap, but compiles it up to three times, and rounds
+        writes fewer arrays, but compiles the gradient up to three times, and rounds
         more on steps that are near the parameters' rounding error.
       has_aux: whether the function returns a pair whose second item is ignored.
       axis_name: the `pmap` or `shard_map` axis, or axes, to average gradients over.

@@ -68,7 +68,7 @@ def _cases(kinds, slow=(ADAPTIVE, TUNING_FREE)):
 
 
 every_kind, whole_step_kinds = _cases(ALL), _cases(WHOLE_STEP)
-# For checks of code that all kinds share, or that have a close twin: `make test` skips the engine.
+# The engine is slow to compile, so these leave all of the automatic optimizers to `make test-all`.
 _AUTOMATIC = (ADAPTIVE, TUNING_FREE, KRONECKER)
 every_kind_briefly, whole_step_kinds_briefly = (
     _cases(ALL, _AUTOMATIC),
