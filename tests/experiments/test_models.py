@@ -22,6 +22,7 @@ def test_patches_compute_flaxs_convolution(digits):
     assert_close(SMALL.apply(params, images), CNN(4, 16, native_conv=True).apply(params, images))
 
 
+@pytest.mark.slow
 def test_a_run_that_is_stopped_early_would_not_have_recovered(digits):
     settings = {"stages": 1, "learning_rate": 30.0, "steps": 300, "batch_size": 32, "seed": 0}
     stopped = training.train(SMALL, digits.train, **settings, patience=50)

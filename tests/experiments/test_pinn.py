@@ -104,6 +104,7 @@ def test_the_race_table_divides_by_soap_and_shows_a_miss():
     assert rows[2] == "|geometricmean|notreached|notreached|1.50|"
 
 
+@pytest.mark.slow
 def test_the_script_tunes_resumes_and_redraws(tmp_path, one_device, capsys):
     words = "--preset quick --equations reaction --methods Adam --seeds 1 --budget-scale 0.1 --out"
     flags = words.split()

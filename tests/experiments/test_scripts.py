@@ -68,6 +68,7 @@ def test_the_limit_is_the_smallest_rate_that_fails():
     assert cnn_stability.limit(rates, np.array([0.1, 0.1, 0.1])) == np.inf
 
 
+@pytest.mark.slow
 def test_hessian_spectrum_matches_a_dense_solver(tmp_path, data_dir):
     flags = "--filters 1 --hidden 2 --batches 3 --batch-size 8 --learning-rate 0.02 --data-dir"
     found = run("hessian_spectrum", tmp_path, flags, data_dir)["eigenvalues"]

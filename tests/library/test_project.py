@@ -133,6 +133,7 @@ def test_a_bound_where_the_loss_ends_holds_up_nothing_else(build):
 
 
 @automatic
+@pytest.mark.slow
 def test_noisy_batches_end_near_the_constrained_minimum(build):
     matrix, target = least_squares(1)
     noises = 0.01 * np.random.default_rng(0).normal(size=(2000, SIZE)).astype(np.float32)
@@ -154,6 +155,7 @@ def test_with_weight_decay_before_it_and_under_a_mask(build):
     assert_close(final, params | {"w": np.array([0.5, HIGH, HIGH])}, 1e-4)
 
 
+@pytest.mark.slow
 def test_the_derivative_of_a_step_with_respect_to_its_bound():
     def end(bound):
         tx = so.srkcd(2.0, 5, 1.0, project=lambda w: jnp.minimum(w, bound))

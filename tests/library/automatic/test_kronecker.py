@@ -43,6 +43,7 @@ def test_the_sketch_solves_a_stiff_problem_across_leaves():
     assert_close(jnp.concatenate(final), best, 1e-2)
 
 
+@pytest.mark.slow
 def test_without_noise_converged_directions_do_not_hold_back_the_others():
     @optimised_jit
     def run(matrix):
@@ -70,6 +71,7 @@ def test_the_radius_reaches_a_far_minimum_but_does_not_feed_on_noise():
 
 
 @pytest.mark.parametrize("rank", [None, support.slow(0)])
+@pytest.mark.slow
 def test_skewed_noise_leads_to_the_mean_and_not_the_median(rank):
     def loss(w, x):
         return jnp.sum((w - x) ** 2)

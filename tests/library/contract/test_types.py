@@ -84,6 +84,7 @@ def test_complex_least_squares(kind, inject):
 
 
 @whole_step_kinds
+@pytest.mark.slow
 def test_a_complex_grad_may_be_conjugated_or_not(kind):
     tx, z = kind.build(), jnp.array([1 - 3j])
     raw = jax.grad(distance_to_two)(z)
