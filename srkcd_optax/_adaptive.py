@@ -1,5 +1,6 @@
 """SRKCD that chooses its own stage count."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -118,12 +119,9 @@ def srkcd_adaptive(
         hyper.check_non_negative("curvature_bound", curvature_bound)
     constraint.check(project)
     scaling.check(scales)
-    options: Any = {
-        "has_aux": has_aux,
-        "axis_name": axis_name,
-        "project": project,
-        "scales": scales,
-    }
+    objective_of = functools.partial(
+        Objective, has_aux=has_aux, axis_name=axis_name, project=project, scales=scales
+    )
 
     def init_fn(params: optax.Params) -> AdaptiveState:
         parts = ledger.start(params), curvature.start(params)
@@ -132,7 +130,7 @@ def srkcd_adaptive(
     def update_fn(
         updates: optax.Updates, state: Any, params: optax.Params | None = None, **extra_args: Any
     ) -> tuple[optax.Updates, AdaptiveState]:
-        objective = Objective(updates, params, extra_args, **options)
+        objective = objective_of(updates, params, extra_args)
         call, count, dtype = Call(objective, state, ("probe",)), state.count, objective.dtype
         plan, state = _plan(
             call.origin,

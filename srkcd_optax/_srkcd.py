@@ -1,5 +1,6 @@
 """The paper's method, a whole step per update."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -104,12 +105,9 @@ def srkcd(
             f"unroll must be a bool or a positive Python int, but is {unroll!r}. Under "
             "optax.inject_hyperparams, name it in static_args."
         )
-    options: Any = {
-        "has_aux": has_aux,
-        "axis_name": axis_name,
-        "project": project,
-        "scales": scales,
-    }
+    objective_of = functools.partial(
+        Objective, has_aux=has_aux, axis_name=axis_name, project=project, scales=scales
+    )
 
     def init_fn(params: optax.Params) -> SRKCDState:
         del params
@@ -118,7 +116,7 @@ def srkcd(
     def update_fn(
         updates: optax.Updates, state: Any, params: optax.Params | None = None, **extra_args: Any
     ) -> tuple[optax.Updates, SRKCDState]:
-        objective = Objective(updates, params, extra_args, **options)
+        objective = objective_of(updates, params, extra_args)
         count, dtype = state.count, objective.dtype
         stage_count = hyper.stages_at(stages, count)
         recurrence = Recurrence(

@@ -139,7 +139,9 @@ def srkcd_tuning_free(
     hyper.check_stages(max_stages, "max_stages")
     hyper.check_switches(precondition=precondition, momentum=momentum, detect_noise=detect_noise)
     constraint.check(project)
-    options: Any = {"has_aux": has_aux, "axis_name": axis_name, "project": project}
+    objective_of = functools.partial(
+        Objective, has_aux=has_aux, axis_name=axis_name, project=project
+    )
 
     def init_fn(params: optax.Params) -> TuningFreeState:
         parts = [part.start(params) for part in (ledger, curvature, metrics, momenta)]
@@ -149,7 +151,7 @@ def srkcd_tuning_free(
     def update_fn(
         updates: optax.Updates, state: Any, params: optax.Params | None = None, **extra_args: Any
     ) -> tuple[optax.Updates, TuningFreeState]:
-        objective = Objective(updates, params, extra_args, **options)
+        objective = objective_of(updates, params, extra_args)
         coupled = objective.constraint is not None and objective.constraint.coupled
         switches = Switches(precondition and not coupled, momentum, detect_noise)
         call, count, dtype = Call(objective, state, _VECTORS), state.count, objective.dtype
@@ -169,7 +171,7 @@ def srkcd_tuning_free(
     return optax.GradientTransformationExtraArgs(init_fn, update_fn)
 
 
-@jax.jit(static_argnames="switches")
+@functools.partial(jax.jit, static_argnames="switches")
 def _plan(
     origin: Origin,
     state: Any,

@@ -25,6 +25,8 @@ except ModuleNotFoundError as error:
 
 __all__ = ["TrainState", "nnx_value_and_grad"]
 
+_as_pure = getattr(nnx, "as_pure", None) or nnx.pure  # the oldest supported Flax has only `pure`
+
 
 class TrainState(train_state.TrainState):
     """Flax's TrainState, with an `apply_gradients` that passes the loss on.
@@ -169,8 +171,8 @@ def nnx_value_and_grad(
         extra = {
             "value_fn": value_fn,
             "value": result[0] if has_aux else result,
-            "grad": nnx.as_pure(grads),
-            "full_params": nnx.as_pure(nnx.state(model, wrt)),
+            "grad": _as_pure(grads),
+            "full_params": _as_pure(nnx.state(model, wrt)),
         }
         return result, grads, extra
 

@@ -6,11 +6,14 @@ import jax
 import pytest
 from hypothesis import settings
 
+from tests.versions import enable_x64
+
 # Compiling tiny programs is nearly all that the suite does, and these settings make it
 # faster. XLA aborts on a flag that it does not know, hence the versions.
 _QUICK = "--xla_cpu_parallel_codegen_split_count=1 --xla_backend_optimization_level=0"
 _QUICK += " --xla_llvm_disable_expensive_passes=true"
-_FLAGS = {(0, 10): f"{_QUICK} --xla_cpu_use_fusion_emitters=false", (0, 12): _QUICK}
+_OLDER = f"{_QUICK} --xla_cpu_use_fusion_emitters=false"
+_FLAGS = {(0, 6): _OLDER, (0, 10): _OLDER, (0, 12): _QUICK}
 os.environ.setdefault("XLA_FLAGS", _FLAGS.get(jax.__version_info__[:2], ""))
 jax.config.update("jax_num_cpu_devices", 8)
 jax.config.update("jax_traceback_in_locations_limit", 0)
@@ -26,5 +29,5 @@ settings.load_profile("seeded")
 
 @pytest.fixture
 def x64():
-    with jax.enable_x64():
+    with enable_x64():
         yield

@@ -74,15 +74,15 @@ class Call:
         )
         unchanged = all(u is g for u, g in zip(objective.incoming, gradient, strict=True))
         own = None if unchanged else chain_rule.repaired(objective.incoming, gradient)
-        self._region = region.of(objective, self.bundles)
+        allowed = region.of(objective, self.bundles)
         self.origin = Origin(
             params=join(objective.start),
-            incoming=restrict(self._region, join(objective.incoming)),
-            gradient=None if own is None else restrict(self._region, join(own)),
+            incoming=restrict(allowed, join(objective.incoming)),
+            gradient=None if own is None else restrict(allowed, join(own)),
             loss=loss,
             cost=objective.start_cost,
-            epsilons=[float(jnp.finfo(dtype).eps) for dtype in self.bundles.dtypes],
-            region=self._region,
+            epsilons=[trees.epsilon(dtype) for dtype in self.bundles.dtypes],
+            region=allowed,
         )
 
     @property
@@ -95,36 +95,37 @@ class Call:
 
     def sampler(self, chained: jax.Array) -> Callable[[Vector], Reading]:
         """Unless `chained`, the chain rule is left out: it would spread a NaN at the origin."""
-        objective = self._objective
+        objective, origin = self._objective, self.origin
         correct = chain_rule.correction(objective.incoming, objective.at_start[0])
 
-        def sample(wanted: Vector) -> Reading:
-            point, cut = self._allowed(wanted)
+        def read(point: Vector) -> Reading:
             gradient, loss = objective.evaluate(self.bundles.split(point))
-            if self.origin.gradient is not None:
+            if origin.gradient is not None:
                 gradient = trees.select(chained, correct(gradient), gradient)
-            gradient = restrict(self._region, self.bundles.join(gradient))
-            if cut is None:
-                return Reading(gradient, loss)
+            return Reading(restrict(origin.region, self.bundles.join(gradient)), loss)
+
+        def sample(wanted: Vector) -> Reading:
+            if origin.region is None:
+                return read(wanted)
+            point, cut = self._nearest(origin.region, wanted)
+            gradient, loss, *_ = read(point)
             # A root's slope is infinite on its bound, and a stage has to be able to end there.
             steep = [c & jnp.isinf(g) for c, g in zip(cut, gradient, strict=True)]
-            gradient = trees.where(steep, self.origin.incoming, gradient)
-            return Reading(gradient, loss, trees.subtract(point, self.origin.params), cut)
+            gradient = trees.where(steep, origin.incoming, gradient)
+            return Reading(gradient, loss, trees.subtract(point, origin.params), cut)
 
         return sample
 
     def confine(self, move: Vector) -> Vector:
         """The nearest move that stays in the region."""
-        point, cut = self._allowed(trees.add(self.origin.params, move))
-        if cut is None:
+        params, allowed = self.origin.params, self.origin.region
+        if allowed is None:
             return move
-        reached = trees.subtract(point, self.origin.params)
-        return trees.where(cut, reached, restrict(self._region, move))
+        point, cut = self._nearest(allowed, trees.add(params, move))
+        return region.made(allowed, move, trees.subtract(point, params), cut)
 
-    def _allowed(self, wanted: Vector) -> tuple[Vector, Vector | None]:
-        if self._region is None:
-            return wanted, None
-        point = wanted = trees.where(self._region.free, wanted, self.origin.params)
+    def _nearest(self, allowed: Region, wanted: Vector) -> tuple[Vector, Vector]:
+        point = wanted = trees.where(allowed.free, wanted, self.origin.params)
         if (constraint := self._objective.constraint) is not None:
             point = self.bundles.join(constraint.nearest(self.bundles.split(wanted)))
         return point, jax.tree.map(jnp.not_equal, point, wanted)
@@ -136,5 +137,5 @@ class Call:
             name: self._leaves.as_state(split(getattr(state, name)), tree)
             for name, tree in self._stored.items()
         }
-        updates = self._objective.as_updates(split(restrict(self._region, move)))
+        updates = self._objective.as_updates(split(restrict(self.origin.region, move)))
         return updates, state._replace(**stored)

@@ -36,10 +36,11 @@ def _rule(incoming: jax.Array, first: jax.Array) -> Callable[[jax.Array], jax.Ar
     masked = jnp.any((incoming == 0) & (first != 0))
 
     def rule(gradient: jax.Array) -> jax.Array:
+        # Without the barrier, XLA would keep the shift and the flags for the whole loop.
+        g, u, g0 = jax.lax.optimization_barrier((gradient, incoming, first))
         # Each order of the sum loses something to rounding: a small g, or a clipped u.
-        shift = incoming - first
-        slight = jnp.abs(shift) <= jnp.abs(incoming)
-        shifted = jnp.where(slight, gradient + shift, (gradient - first) + incoming)
-        return jnp.where((masked & (incoming == 0)) | ~jnp.isfinite(first), incoming, shifted)
+        shift = u - g0
+        shifted = jnp.where(jnp.abs(shift) <= jnp.abs(u), g + shift, (g - g0) + u)
+        return jnp.where((masked & (u == 0)) | ~jnp.isfinite(g0), u, shifted)
 
     return rule

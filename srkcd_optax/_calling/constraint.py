@@ -50,14 +50,11 @@ class Constraint:
             return end, self.nearest(end)
 
         move = rounded(move)
-        entries = zip(move, start, *jax.lax.stop_gradient(ends(move)), strict=True)
-        move = rounded([_moved_to(jnp.where(p == end, x, p - w), x) for x, w, end, p in entries])
+        entries = zip(move, start, *ends(move), strict=True)
+        move = rounded([jnp.where(p == end, x, p - w) for x, w, end, p in entries])
         # w + (p - w) need not be p. One more unit in the move's last place decides the side.
         entries = zip(move, self._leaves.dtypes, *ends(move), strict=True)
-        return [
-            _moved_to(x + jnp.sign(p - end) * (_epsilon(dtype) * jnp.abs(x)).astype(x.dtype), x)
-            for x, dtype, end, p in entries
-        ]
+        return [_nudged(x, dtype, jnp.sign(p - end)) for x, dtype, end, p in entries]
 
     @functools.cached_property
     def coupled(self) -> list[frozenset[int]]:
@@ -74,11 +71,6 @@ class Constraint:
         return self._leaves.rounded(self._leaves.vector(projected, "project's result"))
 
 
-def _epsilon(dtype: Any) -> float:
-    return float(jnp.finfo(dtype).eps)
-
-
-def _moved_to(value: jax.Array, original: jax.Array) -> jax.Array:
-    """`value`, with the derivative of `original`, from which it differs by rounding."""
-    still = jax.lax.stop_gradient(original)
-    return jax.lax.stop_gradient(value) + jnp.where(jnp.isfinite(still), original - still, 0)
+def _nudged(x: jax.Array, dtype: Any, way: jax.Array) -> jax.Array:
+    """One unit in the last place further. That is rounding, so it has no derivative."""
+    return x + jax.lax.stop_gradient(way * (trees.epsilon(dtype) * jnp.abs(x)).astype(x.dtype))

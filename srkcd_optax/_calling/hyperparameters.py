@@ -136,6 +136,10 @@ def non_negative_at(name: str, value: ScalarOrSchedule, count: Any, dtype: Any) 
         value = value(count)
         check_non_negative(name, value)
     number = jnp.real(jnp.asarray(float(value) if type(value) is int else value)).astype(dtype)
+    return non_negative_or_nan(number)
+
+
+def non_negative_or_nan(number: jax.Array) -> jax.Array:
     return jnp.where((number >= 0) & (number < jnp.inf), number, jnp.nan)
 
 

@@ -38,6 +38,19 @@ def sums_over(jaxpr: Any, axis: Any) -> Iterator[tuple[int, ...]]:
             yield from sums_over(inner, axis)
 
 
+def ends_by_dividing(jaxpr: Any, divisor: int) -> bool:
+    """Whether each result is a quotient, and not as the derivative of an argument's quotient."""
+    quotients = {
+        equation.outvars[0]: equation.invars[0]
+        for equation in jaxpr.eqns
+        if equation.primitive.name == "div"
+        and isinstance(equation.invars[1], core.Literal)
+        and equation.invars[1].val == divisor
+    }
+    ends = all(not isinstance(x, core.Literal) and x in quotients for x in jaxpr.outvars)
+    return ends and not any(x is y for x in quotients.values() for y in jaxpr.invars)
+
+
 def _inside(equation: Any) -> list[Any]:
     values = jax.tree.leaves(list(equation.params.values()))
     unwrapped = (x.jaxpr if isinstance(x, core.ClosedJaxpr) else x for x in values)

@@ -48,11 +48,16 @@ def restrict(region: Region | None, vector: Vector) -> Vector:
     return vector if region is None else trees.where(region.free, vector, trees.zeros_like(vector))
 
 
+def made(region: Region | None, wanted: Vector, reached: Vector, cut: Vector) -> Vector:
+    """The move that is really made. Where nothing was cut, `reached` is only `wanted` rounded."""
+    return trees.where(cut, reached, restrict(region, wanted))
+
+
 def _is_inside(objective: Objective) -> jax.Array:
     constraint, start = objective.constraint, jax.lax.stop_gradient(objective.start)
     if constraint is None:
         return jnp.array(True)
     distance = trees.norm(trees.subtract(constraint.nearest(start), start))
     # Only a box's projection leaves its own results exactly as they are.
-    epsilon = max((float(jnp.finfo(dtype).eps) for dtype in objective.leaves.dtypes), default=0)
+    epsilon = max(map(trees.epsilon, objective.leaves.dtypes), default=0)
     return distance <= (epsilon**0.5 if constraint.coupled else 0) * trees.norm(start)

@@ -7,6 +7,7 @@ import jax
 
 from srkcd_optax._calling import jaxprs
 from srkcd_optax._calling.leaves import Vector
+from srkcd_optax._stages import versions
 from srkcd_optax._stages.trees import Tree
 
 AxisName = Hashable | None
@@ -19,18 +20,7 @@ def _axes(axis_name: AxisName) -> tuple[Any, ...]:
 
 
 def _varies(value: Any, axis: Any) -> bool:
-    return _varies_in(jax.typeof(value), axis)
-
-
-def _varies_in(kind: Any, axis: Any) -> bool:
-    return axis in (
-        kind.manual_axis_type.varying if hasattr(kind, "manual_axis_type") else kind.vma
-    )
-
-
-def _make_varying(tree: Tree, axis: Any) -> Tree:
-    lax: Any = jax.lax
-    return lax.pcast(tree, axis, to="varying") if hasattr(lax, "pcast") else lax.pvary(tree, axis)
+    return axis in versions.varying_axes(jax.typeof(value))
 
 
 def _is_tracked(axis: Any) -> bool:
@@ -88,15 +78,18 @@ def check_not_summed(
 
 def _sums(gradient_at: Callable[[Vector], Vector], params: Vector, axis: Any) -> bool:
     """With parameters of its own on each replica, only the sums that the caller wrote remain."""
-    shared = list(jaxprs.sums_over(jax.make_jaxpr(gradient_at)(params).jaxpr, axis))
+    together = jax.make_jaxpr(gradient_at)(params).jaxpr
+    shared = list(jaxprs.sums_over(together, axis))
     if not shared:
         return False
     try:
-        apart = jax.make_jaxpr(lambda w: gradient_at(_make_varying(w, axis)))(params).jaxpr
+        apart = jax.make_jaxpr(lambda w: gradient_at(versions.make_varying(w, axis)))(params).jaxpr
     except (TypeError, ValueError):  # it sets the parameters apart itself, or needs them shared
         return False
     written = list(jaxprs.sums_over(apart, axis))
     if len(written) == len(shared):
         return False
-    averages_the_loss = () in written and any(_varies_in(x.aval, axis) for x in apart.outvars)
-    return not averages_the_loss
+    own_result = any(axis in versions.varying_axes(x.aval) for x in apart.outvars)
+    averages_the_loss = () in written
+    divides_the_sum = jaxprs.ends_by_dividing(together, jax.lax.axis_size(axis))
+    return not (own_result and (averages_the_loss or divides_the_sum))

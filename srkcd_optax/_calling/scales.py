@@ -9,6 +9,7 @@ import numpy as np
 from jax.tree_util import keystr
 
 from srkcd_optax._calling.constraint import Constraint
+from srkcd_optax._calling.hyperparameters import non_negative_or_nan
 from srkcd_optax._calling.leaves import Leaf, Leaves, Vector
 from srkcd_optax._stages.loops import is_traced
 from srkcd_optax._stages.trees import Tree
@@ -70,7 +71,7 @@ def _cast(factor: Any, leaf: Leaf) -> jax.Array:
             f"broadcast to its shape {leaf.shape}. A factor for each row needs shape (rows, 1)."
         )
     real = jnp.asarray(factor, jnp.finfo(leaf.dtype).dtype).reshape((1,) * spare + shape)
-    return jnp.where((real >= 0) & (real < jnp.inf), real, jnp.nan).astype(leaf.dtype)
+    return non_negative_or_nan(real).astype(leaf.dtype)
 
 
 def _warn_if_skewed(chosen: list[Any], constraint: Constraint, leaves: list[Leaf]) -> None:

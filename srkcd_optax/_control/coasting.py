@@ -4,6 +4,7 @@ A check costs several gradients and a step only one, so the engine runs only whe
 curvature is due to be measured or the gradient is unusually long.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -72,7 +73,7 @@ def held_in(outcome: Outcome, landscape: Landscape, noisy: jax.Array) -> Outcome
     return outcome._replace(estimate=outcome.estimate._replace(curvature=top))
 
 
-@jax.jit(static_argnames="switches")
+@functools.partial(jax.jit, static_argnames="switches")
 def propose(origin: Origin, state: Any, switches: Switches) -> tuple[Coast, Any]:
     """Does what every update does. Either `take` or `hand_over` follows.
 

@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from srkcd_optax._calling import region
 from srkcd_optax._calling.call import Call, Reading
 from srkcd_optax._calling.leaves import Vector
-from srkcd_optax._calling.region import restrict
 from srkcd_optax._control import checked_step, curvature, gauges, ledger, metrics, rounding, tasks
 from srkcd_optax._control.curvature import Estimate
 from srkcd_optax._control.landscape import Landscape
@@ -159,7 +159,7 @@ def _sample(landscape: Landscape, x: Vector, reading: Reading) -> tasks.Sample:
     if reading.move is None or reading.cut is None:
         return tasks.Sample(x, gradient, reading.loss, None)
     reached = landscape.metric.from_move(reading.move)
-    x = trees.where(reading.cut, reached, restrict(landscape.origin.region, x))
+    x = region.made(landscape.origin.region, x, reached, reading.cut)
     return tasks.Sample(x, gradient, reading.loss, trees.any_of(reading.cut))
 
 

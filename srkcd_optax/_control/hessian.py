@@ -45,7 +45,7 @@ def exactly(objective: Objective) -> Product:
 def by_differences(objective: Objective) -> Product:
     """Central differences along a unit vector, over the longest span that is straight."""
     middle, _ = objective.evaluate(objective.start)
-    epsilon = max(float(jnp.finfo(dtype).eps) for dtype in objective.leaves.dtypes)
+    epsilon = max(map(trees.epsilon, objective.leaves.dtypes))
     ways = jnp.array([1, -1], objective.dtype)
 
     def change(span: jax.Array, direction: Vector) -> Vector:

@@ -33,6 +33,11 @@ def scalar_dtype(tree: Tree) -> Any:
     return jnp.float64 if double else jnp.float32
 
 
+def epsilon(dtype: Any) -> float:
+    """The relative spacing of a dtype's numbers."""
+    return float(jnp.finfo(dtype).eps)
+
+
 def working_zeros(params: Tree) -> Tree:
     """Zeros shaped and sharded like `params`, for an optimizer's state."""
 

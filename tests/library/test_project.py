@@ -77,6 +77,24 @@ def test_it_reaches_the_constrained_minimum_from_inside_and_outside(build, name)
         assert_close(run(START + 5 * (seed % 2), *problem), solution(*problem, name), 5e-4)
 
 
+def test_tuning_free_solves_a_large_badly_scaled_non_negative_fit():
+    rng, units = np.random.default_rng(0), np.geomspace(1e-3, 1, 200)
+    matrix = np.geomspace(1, 0.1, 200)[:, None] * np.linalg.qr(rng.normal(size=(200, 200)))[0]
+    matrix, target = matrix * units, matrix @ rng.normal(size=200)
+    tx = so.srkcd_tuning_free(project=projections.projection_non_negative)
+    final, _ = support.train(tx, lambda w: squares(w, matrix, target), jnp.zeros(200), 300)
+    assert_close(final * units, optimize.nnls(matrix, target)[0] * units, 1e-4)
+
+
+def test_on_a_boundary_the_default_damping_is_far_slower():
+    def error(damping):
+        tx = so.srkcd(0.9 * so.stability.limit(20, damping), 20, damping, project=BOX)
+        run = jax.jit(lambda *p: support.train(tx, lambda w: squares(w, *p), START, 25)[0])
+        return max(np.abs(run(*p) - solution(*p)).max() for p in map(least_squares, range(10)))
+
+    assert error(1.0) < 1e-4 and error(0.01) > 1e-2
+
+
 @each
 def test_neither_the_loss_nor_the_sum_with_the_update_leaves_the_set(build):
     seen, centre = [], np.random.default_rng(0).normal(size=200).astype(np.float32)
@@ -150,7 +168,7 @@ def test_noisy_batches_end_near_the_constrained_minimum(build):
 def test_with_weight_decay_before_it_and_under_a_mask(build):
     params = {"w": jnp.zeros(3), "frozen": jnp.array(-9.0)}
     inner = optax.chain(optax.add_decayed_weights(0.1), build(project=BOX))
-    tx = optax.selective_transform(inner, freeze_mask={"w": False, "frozen": True})
+    tx = optax.transforms.selective_transform(inner, freeze_mask={"w": False, "frozen": True})
     final, _ = support.train(tx, lambda p: bowl(p["w"]), params, 100)
     assert_close(final, params | {"w": np.array([0.5, HIGH, HIGH])}, 1e-4)
 

@@ -14,6 +14,7 @@ import srkcd_optax as so
 from tests import references, support
 from tests.library.test_project import BOX, START, least_squares, solution, squares
 from tests.support import CURVATURES, assert_close, bowl
+from tests.versions import as_pure
 
 FIXED = functools.partial(so.srkcd, 2.5, 5, 1.0)
 ADAPTIVE = functools.partial(so.srkcd_adaptive, 2.5)
@@ -72,7 +73,7 @@ def test_weight_decay_and_a_box_keep_their_minima(build):
 
 def test_traced_factors_and_a_dict_for_an_nnx_state():
     graph, params = nnx.split(nnx.Linear(2, 1, rngs=nnx.Rngs(0)))
-    params = nnx.as_pure(params)
+    params = as_pure(params)
 
     def bias(factor):
         tx = so.srkcd(0.1, 2, scales={"kernel": 0, "bias": factor})

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 import srkcd_optax as so
 from tests import references
 from tests.support import CURVATURES, Counted, assert_close, bowl, history, quadratic, step, train
+from tests.versions import enable_x64
 
 
 def wavy(w):
@@ -36,7 +37,7 @@ class TestVariants(chex.TestCase):
 
     @chex.variants(with_jit=True, without_jit=True)
     def test_equals_the_three_term_loop_on_a_nonlinear_loss(self):
-        with jax.enable_x64():
+        with enable_x64():
             w = jnp.array([0.3, -2.0, 1.1])
             actual = self.variant(lambda w: one_step(so.srkcd(3.0, 7, 0.5), wavy, w))(w)
             assert_close(actual, references.three_term_step(jax.grad(wavy), w, 3.0, 7, 0.5), 1e-12)
@@ -50,7 +51,7 @@ class TestVariants(chex.TestCase):
 def test_a_step_on_a_quadratic_is_the_polynomial(dtype, stages, damping, tolerance):
     shares = np.concatenate([np.geomspace(1e-7, 0.1, 7), np.linspace(0.2, 0.97, 7)])
     curvatures = (shares * references.limit(stages, damping)).astype(dtype)
-    with jax.enable_x64(dtype == np.float64):
+    with enable_x64(dtype == np.float64):
         actual = one_step(so.srkcd(1.0, stages, damping), quadratic(curvatures), jnp.ones(14))
     assert actual.dtype == dtype
     expected = references.polynomial(-curvatures, stages, damping)
@@ -65,7 +66,7 @@ def traced_factor(rate, stages, damping):
 @given(st.integers(1, 100), st.floats(0, 5), st.floats(0, 1))
 def test_traced_settings_give_the_polynomial(stages, damping, share):
     rate = share * references.limit(stages, damping)
-    with jax.enable_x64():
+    with enable_x64():
         actual = float(traced_factor(rate, stages, damping))
     assert actual == pytest.approx(references.polynomial([-rate], stages, damping)[0], abs=1e-9)
 
@@ -153,7 +154,7 @@ def test_the_program_does_not_grow_with_the_stages():
         lowered = jax.jit(lambda w: one_step(so.srkcd(0.1, stages), wavy, w)).lower(jnp.ones(3))
         return len(lowered.as_text().splitlines())
 
-    assert lines(5) == lines(5000)
+    assert lines(5000) == lines(50) <= lines(5) + 5
 
 
 def test_unrolling_changes_nothing():

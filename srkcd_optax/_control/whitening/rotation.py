@@ -45,7 +45,7 @@ class Rotation:
         return found
 
 
-@jax.jit(static_argnames="order")  # to be traced once
+@functools.partial(jax.jit, static_argnames="order")  # to be traced once
 def _turn(rotation: Rotation, vector: Vector, order: str) -> Vector:
     leaves, matrices = rotation.bundles.split(vector), iter(rotation.matrices)
     turned = dict(enumerate(leaves))

@@ -6,6 +6,8 @@ from typing import Any
 import jax
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
+from srkcd_optax._stages import versions
+
 
 def left_to_the_compiler(function: Callable[..., Any], like: Any) -> Callable[..., Any]:
     """`function` under automatic sharding, with its results sharded as the arrays in `like`."""
@@ -15,5 +17,5 @@ def left_to_the_compiler(function: Callable[..., Any], like: Any) -> Callable[..
         if axes := tuple(name for name, kind in kinds if kind == AxisType.Explicit):
             specs = jax.tree.map(lambda x: PartitionSpec(*jax.typeof(x).sharding.spec), like)
             wanted = jax.tree.map(lambda spec, mesh=mesh: NamedSharding(mesh, spec), specs)
-            return jax.sharding.auto_axes(function, axes=axes, out_sharding=wanted)
+            return versions.auto_axes(function, axes=axes, out_sharding=wanted)
     return function

@@ -7,6 +7,7 @@ import subprocess
 import sys
 
 import jax
+import jax.export
 import numpy as np
 import optax
 import pytest
@@ -26,6 +27,7 @@ from tests.library.contract.kinds import (
 )
 from tests.library.contract.sharded import DATA, PARAMS, STEPS, loss
 from tests.support import assert_close
+from tests.versions import set_mesh
 
 
 @functools.cache
@@ -45,7 +47,7 @@ def run(kind, step, carry, x):
 def test_jit_with_sharded_data_and_parameters(kind, axis_type):
     mesh = jax.make_mesh((2, 4), ("data", "model"), axis_types=(axis_type,) * 2)
     tx, columns = kind.build(), NamedSharding(mesh, P(None, "model"))
-    with jax.set_mesh(mesh):
+    with set_mesh(mesh):
         params = jax.device_put(PARAMS, {"w": columns, "b": NamedSharding(mesh, P())})
         carry, x = (params, tx.init(params)), jax.device_put(DATA, P("data"))
         step = jax.jit(lambda carry, x: support.step(tx, loss, *carry, x=x))
@@ -139,8 +141,9 @@ def local(w, c):
         jax.jit(jax.grad(local)),
         lambda w, c: mean(jax.grad(local)(w, c)),
         jax.grad(lambda w, c: local(w, c * mean(c))),
+        jax.grad(lambda w, c: local(w / 8, c)),
     ],
-    ids=["grad", "jit", "mean afterwards", "shared statistics"],
+    ids=["grad", "jit", "mean afterwards", "shared statistics", "parameters divided"],
 )
 def test_a_grad_fn_that_shard_map_sums_is_refused(gradient):
     with pytest.raises(ValueError, match=r"sum over axis 'data'.*value_fn"):
@@ -151,11 +154,12 @@ def test_a_grad_fn_that_shard_map_sums_is_refused(gradient):
     "gradient",
     [
         jax.grad(lambda w, c: mean(local(w, c))),
+        lambda w, c: jax.grad(local)(w, c) / jax.lax.axis_size("data"),
         lambda w, c: c * w,
         lambda w, c: mean(c * w),
         lambda w, c: mean(jax.grad(local)(w + 0 * c, c)),
     ],
-    ids=["mean loss", "by hand", "by hand, averaged", "own parameters"],
+    ids=["mean loss", "sum divided", "by hand", "by hand, averaged", "own parameters"],
 )
 def test_any_other_grad_fn_is_averaged(gradient):
     expected = SRKCD.expected(support.quadratic(1.0), np.ones(2, np.float32), 1)

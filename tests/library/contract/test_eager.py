@@ -20,6 +20,7 @@ from tests.library.contract.kinds import (
     every_kind_briefly,
 )
 from tests.support import assert_close, bowl, shaped_like_the_parameters
+from tests.versions import set_mesh
 
 SCHEDULED = {
     "stage schedule": so.srkcd(optax.linear_schedule(0.3, 0.1, 20), lambda count: 3 - count % 3),
@@ -31,17 +32,17 @@ SCHEDULED = {
 
 @contextlib.contextmanager
 def compilations():
-    seen = []
+    seen, listening = [], True  # the oldest supported JAX cannot remove one listener
 
     def listen(event, duration, **details):
-        if event.endswith("backend_compile_duration"):
+        if listening and event.endswith("backend_compile_duration"):
             seen.append(details)
 
     jax.monitoring.register_event_duration_secs_listener(listen)
     try:
         yield seen
     finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
+        listening = False
 
 
 def test_compilations_are_seen():
@@ -93,7 +94,7 @@ def test_explicitly_sharded_parameters(kind, in_context):
     mesh = jax.make_mesh((2,), ("x",), axis_types=(AxisType.Explicit,))
     loss, tx = support.quadratic(np.float32(2)), kind.build()
     start = np.arange(1, 5, dtype=np.float32)
-    with jax.set_mesh(mesh) if in_context else contextlib.nullcontext():
+    with set_mesh(mesh) if in_context else contextlib.nullcontext():
         w = jax.device_put(start, jax.NamedSharding(mesh, P("x")))
         state = tx.init(w)
         for _ in range(kind.updates_per_step):
@@ -115,8 +116,8 @@ def test_the_type_of_a_sharded_state_never_changes(kind):
     def update(w, state):
         return tx.update(w, state, w, value_fn=lambda w: jnp.sum(w**2) / 2)[1]
 
-    with jax.set_mesh(mesh):
-        w = jnp.ones((2, 8, 4), jnp.bfloat16, out_sharding=P(None, "x"))
+    with set_mesh(mesh):
+        w = jax.device_put(jnp.ones((2, 8, 4), jnp.bfloat16), P(None, "x"))
         state = tx.init(w)
         others = jax.jit(tx.init)(w), update(w, state), jax.jit(update)(w, state)
         for other in others:

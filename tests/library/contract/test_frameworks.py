@@ -16,6 +16,7 @@ from tests.library.contract.kinds import (
     whole_step_kinds_briefly,
 )
 from tests.support import assert_close, bowl
+from tests.versions import as_pure
 
 X = np.random.default_rng(0).normal(size=(16, 3)).astype(np.float32)
 
@@ -85,7 +86,9 @@ def test_the_train_state_serves_other_optimizers_and_catches_typos():
 
 def test_the_train_state_reaches_through_multi_steps_and_partitions():
     params = {"w": jnp.zeros(3), "frozen": jnp.ones(())}
-    tx = optax.selective_transform(SRKCD.build(), freeze_mask={"w": False, "frozen": True})
+    tx = optax.transforms.selective_transform(
+        SRKCD.build(), freeze_mask={"w": False, "frozen": True}
+    )
     state = so.flax.TrainState.create(apply_fn=None, params=params, tx=optax.MultiSteps(tx, 1))
 
     def loss(params):
@@ -128,13 +131,14 @@ def test_fp8_scales_are_overwritten_once_and_held_in_the_stages(name):
     grads, state = train(
         so.flax.TrainState.create(apply_fn=None, params=variables, tx=SRKCD.build())
     )
-    params = SRKCD.expected(lambda p: loss(variables | {"params": p}), variables["params"], 1)
+    with jax.disable_jit():  # with constant scales, XLA may skip the rounding to fp8
+        params = SRKCD.expected(lambda p: loss(variables | {"params": p}), variables["params"], 1)
     assert_close(state.params, grads | {"params": params}, 1e-4)
 
 
 def test_nnx_passes_keywords_and_a_loss_of_the_model_gets_a_hint():
     def loss_fn(model, *, rngs, weight=1.0):
-        return weight * misfit(model(X + rngs.normal(X.shape)))
+        return weight * misfit(model(X + jax.random.normal(rngs(), X.shape)))
 
     model, rngs = nnx.Linear(3, 1, rngs=nnx.Rngs(0)), nnx.Rngs(1)
     graph, params = nnx.split(nnx.clone(model))
@@ -144,16 +148,16 @@ def test_nnx_passes_keywords_and_a_loss_of_the_model_gets_a_hint():
         optimizer.update(model, grads, value_fn=lambda model: misfit(model(X)))
     optimizer.update(model, grads, **extra)
     expected = SRKCD.expected(
-        lambda p: 2 * loss_fn(nnx.merge(graph, p), rngs=nnx.Rngs(1)), nnx.as_pure(params), 1
+        lambda p: 2 * loss_fn(nnx.merge(graph, p), rngs=nnx.Rngs(1)), as_pure(params), 1
     )
-    assert_close(nnx.as_pure(nnx.state(model)), expected)
+    assert_close(as_pure(nnx.state(model)), expected)
     assert rngs.default.count[...] == 1
 
 
 @whole_step_kinds_briefly
 def test_nnx_with_batch_norm_and_dropout(kind):
     def loss_fn(model, rngs, x):
-        outputs = model(x + 0.1 * rngs.normal(x.shape))
+        outputs = model(x + 0.1 * jax.random.normal(rngs(), x.shape))
         return misfit(outputs), outputs
 
     @nnx.jit
@@ -168,13 +172,13 @@ def test_nnx_with_batch_norm_and_dropout(kind):
     graph, params, rest = nnx.split(twin, nnx.Param, ...)
     expected = kind.expected(
         lambda p: loss_fn(nnx.merge(graph, p, rest, copy=True), nnx.Rngs(1), X)[0],
-        nnx.as_pure(params),
+        as_pure(params),
         1,
     )
-    assert_close(nnx.as_pure(nnx.state(model, nnx.Param)), expected, 1e-4)
+    assert_close(as_pure(nnx.state(model, nnx.Param)), expected, 1e-4)
     loss_fn(twin, twin_rngs, X)  # one pass moves the statistics and the streams once
     moved = (
-        nnx.as_pure(nnx.state(pair, (nnx.BatchStat, nnx.RngCount)))
+        as_pure(nnx.state(pair, (nnx.BatchStat, nnx.RngCount)))
         for pair in ([model, rngs], [twin, twin_rngs])
     )
     assert_close(*moved)
@@ -192,11 +196,11 @@ def test_nnx_optimizer_keeps_its_state_across_steps(kind):
 
     model = nnx.Linear(3, 1, rngs=nnx.Rngs(0))
     graph, params = nnx.split(model)
-    expected = kind.expected(lambda p: loss_fn(nnx.merge(graph, p)), nnx.as_pure(params), 2)
+    expected = kind.expected(lambda p: loss_fn(nnx.merge(graph, p)), as_pure(params), 2)
     optimizer = nnx.Optimizer(model, kind.build(), wrt=nnx.Param)
     for _ in range(2 * kind.updates_per_step):
         train(model, optimizer)
-    assert_close(nnx.as_pure(nnx.state(model)), expected, 1e-4)
+    assert_close(as_pure(nnx.state(model)), expected, 1e-4)
 
 
 @every_kind_briefly

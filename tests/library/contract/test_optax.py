@@ -123,10 +123,13 @@ def test_map_params_and_get_find_the_fields(kind):
 def test_frozen_layers_stay_put_in_every_stage(kind, way):
     frozen = {"body": True, "head": False}
     tx = {
-        "freeze": optax.chain(optax.freeze(frozen), kind.build()),
-        "selective_transform": optax.selective_transform(kind.build(), freeze_mask=frozen),
+        "freeze": optax.chain(optax.transforms.freeze(frozen), kind.build()),
+        "selective_transform": optax.transforms.selective_transform(
+            kind.build(), freeze_mask=frozen
+        ),
         "masked": optax.chain(
-            optax.masked(kind.build(), {"body": False, "head": True}), optax.freeze(frozen)
+            optax.masked(kind.build(), {"body": False, "head": True}),
+            optax.transforms.freeze(frozen),
         ),
     }[way]
     steps = 2 if kind.textbook_step else 150 if kind is KRONECKER else 30

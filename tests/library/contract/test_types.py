@@ -8,6 +8,7 @@ import pytest
 from tests import support
 from tests.library.contract.kinds import every_kind, whole_step_kinds
 from tests.support import assert_close
+from tests.versions import enable_x64
 
 
 def distance_to_two(params):
@@ -24,7 +25,7 @@ def distance_to_two(params):
 def test_a_tree_of_every_type_under_strict_promotion(kind, double):
     floats = ["float16", "bfloat16", "float32", "complex64"] + ["float64", "complex128"] * double
     with (
-        jax.enable_x64(double),
+        enable_x64(double),
         jax.numpy_dtype_promotion("strict"),
         jax.numpy_rank_promotion("raise"),
     ):

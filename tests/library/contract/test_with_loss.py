@@ -25,7 +25,7 @@ def stock_training(tx, steps, loss=loss):
 
 
 def trained_part(tx):
-    return optax.selective_transform(tx, freeze_mask={"w": False, "frozen": True})
+    return optax.transforms.selective_transform(tx, freeze_mask={"w": False, "frozen": True})
 
 
 @pytest.mark.parametrize("kind", [SRKCD, STAGEWISE, slow(KRONECKER)], ids=str)
