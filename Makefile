@@ -1,10 +1,12 @@
-# Each target builds the environment that it needs in $(VENV).
+# Each target builds the environment that it needs, in $(VENV) or beside it.
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+# With UV=uv, packages install several times faster.
+INSTALL = $(if $(UV),$(UV) pip install --python $(BIN)/python,$(BIN)/python -m pip install --no-compile)
 
-.PHONY: demo docs test test-all test-trainers lint
+.PHONY: demo docs test test-all test-oldest test-trainers lint
 
 demo: $(VENV)/.experiments
 	$(BIN)/python -m experiments.convex
@@ -20,7 +22,11 @@ test: $(VENV)/.dev
 test-all: $(VENV)/.dev
 	$(PYTEST)
 
-# Their pins must not hold back the JAX that the other tests run on.
+# The pins of these two must not hold back the JAX that the other tests run on.
+test-oldest:
+	$(MAKE) VENV=$(VENV)-oldest $(VENV)-oldest/.oldest
+	$(VENV)-oldest/bin/python -m pytest -q @tests/core.txt
+
 test-trainers:
 	$(MAKE) VENV=$(VENV)-trainers $(VENV)-trainers/.trainers
 	$(VENV)-trainers/bin/python -m pytest -q --noconftest tests/trainers.py
@@ -34,6 +40,6 @@ $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: try make PYTHON=python3.11")'
 	$(PYTHON) -m venv $(VENV)
 
-$(addprefix $(VENV)/.,experiments docs trainers dev): $(VENV)/.%: pyproject.toml | $(BIN)/pip
-	$(BIN)/python -m pip install --quiet --no-compile --editable '.[$*]'
+$(addprefix $(VENV)/.,experiments docs trainers oldest dev): $(VENV)/.%: pyproject.toml | $(BIN)/pip
+	$(INSTALL) --quiet --editable '.[$*]'
 	touch $@

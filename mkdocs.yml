@@ -14,6 +14,7 @@ theme:
   name: material
   font: false
   features: [navigation.sections, content.code.copy]
+extra_css: [wide.css]
 markdown_extensions:
   - pymdownx.highlight
   - pymdownx.superfences
@@ -36,7 +37,7 @@ plugins:
             docstring_options: {warn_missing_types: false, returns_multiple_items: false, returns_named_value: false}
 
 nav:
-  - index.md
+  - Start: index.md
   - Using it:
       - choosing.md
       - usage.md

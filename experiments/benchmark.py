@@ -109,8 +109,12 @@ def _mlp(options: Options) -> Iterator[Record]:
 
 def _compile(options: Options) -> Iterator[Record]:
     work = options.cnn()
-    t = meters.compile_times({str(s): programs.srkcd(work, s) for s in (5, 500)}, options.rounds)
+    steps = {str(s): programs.srkcd(work, s) for s in (5, 500)}
+    steps["three_term"] = programs.srkcd(work, 500, three_term=True)
+    t = meters.compile_times(steps, options.rounds)
     yield _row("CNN, compile time at 500 stages / at 5", t["500"] / t["5"], 1.2)
+    measure = "CNN, compile time at 500 stages, with `three_term` / without"
+    yield _row(measure, t["three_term"] / t["500"])
 
 
 def _memory(options: Options) -> Iterator[Record]:
@@ -119,6 +123,14 @@ def _memory(options: Options) -> Iterator[Record]:
         for s in (5, 500):
             copies = meters.extra_copies(programs.srkcd(work, s, pass_grad=pass_grad), work)
             yield _row(f"CNN, extra parameter copies at {s} stages, {word} `grad=`", copies, target)
+    chained = optax.chain(optax.add_decayed_weights(0.1), so.srkcd(programs.RATE, 5))
+    others = {
+        "with `three_term`": programs.srkcd(work, 5, three_term=True),
+        "after weight decay": programs.optimizer(work, chained),
+    }
+    for name, program in others.items():
+        copies = meters.extra_copies(program, work)
+        yield _row(f"CNN, extra parameter copies at 5 stages, {name}", copies)
 
 
 def _scaling(options: Options) -> Iterator[Record]:

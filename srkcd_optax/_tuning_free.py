@@ -51,7 +51,7 @@ class TuningFreeState(NamedTuple):
       stiffness: the step size times curvature that the next step may use.
       reach: how far momentum may extend the next step; under noise, the longest plain
         gradient step that needs no check.
-      start_slope: <gradient, last update> where that update began; 0 if unchecked.
+      start_slope: the gradient dotted with the last update, where that began; 0 if unchecked.
       incoming_slope: the same for the incoming update, which a chain may have changed.
       bend: how much the slope rose along the last update; 0 if unchecked.
       probe: the power iteration's vector. Its length is the move that rounding can hide.

@@ -2,6 +2,7 @@ import email
 import re
 import subprocess
 import sys
+import tomllib
 import zipfile
 from importlib import import_module
 
@@ -34,6 +35,13 @@ so.flax
         [sys.executable, "-c", program], cwd=site, capture_output=True, text=True
     )
     assert result.stderr.strip().endswith("needs Flax. Install it with: pip install flax")
+
+
+def test_the_oldest_environment_has_exactly_the_floors():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
+    extras = project["optional-dependencies"]
+    floors = {*project["dependencies"], *extras["flax"]}
+    assert {floor.replace(">=", "==") for floor in floors} <= set(extras["oldest"])
 
 
 def test_the_citation_validates_and_prefers_the_paper():

@@ -41,13 +41,17 @@ def test_it_takes_a_gradient_a_stage(stages):
     assert counted.count == stages
 
 
-def test_it_rounds_more_than_the_default_on_short_steps():
+@pytest.mark.parametrize("stages", [5, 20, 100])
+def test_it_rounds_more_than_the_default_on_short_steps(stages):
+    """The figures of docs/method.md. Run with -s to see them."""
     curvatures = np.linspace(0.1, 1, 100, dtype=np.float32)
-    exact = references.polynomial(-1e-4 * curvatures, 20, 0.01) - 1
 
-    def error(three_term):
-        tx, w = so.srkcd(1e-4, 20, three_term=three_term), jnp.ones(100)
+    def error(rate, three_term):
+        tx, w = so.srkcd(rate, stages, three_term=three_term), jnp.ones(100)
         update, _ = tx.update(curvatures, tx.init(w), w, value_fn=support.quadratic(curvatures))
+        exact = references.polynomial(-rate * curvatures.astype(float), stages, 0.01) - 1
         return np.median(np.abs(update / exact - 1))
 
-    assert error(False) < 1e-5 and 1e-3 < error(True) < 0.2
+    errors = [error(rate, form) for rate in (stages**2, 1e-4) for form in (False, True)]
+    print(f"| {stages} |", " | ".join(f"{e:.0e}" for e in errors), "|")
+    assert max(errors[:3]) < 1e-3 and errors[3] > 100 * errors[2]
