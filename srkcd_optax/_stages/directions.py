@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 
+from srkcd_optax._stages import versions
 from srkcd_optax._stages.trees import Tree
 
 
@@ -31,7 +32,7 @@ def uniform_like(seed: jax.typing.ArrayLike, tree: Tree) -> Tree:
     leaves, structure = jax.tree.flatten(tree)
     salt, first, found = _scramble(jnp.asarray(seed).astype(jnp.uint32) + 1), 0, []
     for leaf in leaves:
-        places, stride = jnp.zeros_like(leaf, jnp.uint32) + jnp.uint32(first % 2**32), 1
+        places, stride = versions.zeros_like(leaf, jnp.uint32) + jnp.uint32(first % 2**32), 1
         for axis in reversed(range(leaf.ndim)):
             index = jax.lax.broadcasted_iota(jnp.uint32, leaf.shape, axis)
             places, stride = places + jnp.uint32(stride % 2**32) * index, stride * leaf.shape[axis]

@@ -10,6 +10,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from srkcd_optax._stages import versions
+
 Tree = Any
 
 
@@ -43,8 +45,8 @@ def working_zeros(params: Tree) -> Tree:
 
     def zeros(leaf: Any) -> Any:
         if is_trainable(leaf):
-            return jnp.zeros_like(leaf, dtype=working_dtype(leaf))
-        return jnp.zeros_like(leaf, jnp.float32) if hasattr(leaf, "dtype") else None
+            return versions.zeros_like(leaf, working_dtype(leaf))
+        return versions.zeros_like(leaf, jnp.float32) if hasattr(leaf, "dtype") else None
 
     return jax.tree.map(zeros, params)
 
@@ -87,7 +89,7 @@ def add_scaled(tree: Tree, factor: Any, other: Tree) -> Tree:
 
 
 def zeros_like(tree: Tree) -> Tree:
-    return jax.tree.map(jnp.zeros_like, tree)
+    return jax.tree.map(versions.zeros_like, tree)
 
 
 def select(condition: Any, if_true: Tree, if_false: Tree) -> Tree:

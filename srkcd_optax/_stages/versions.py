@@ -1,10 +1,11 @@
-"""What has another name in the oldest supported JAX."""
+"""What differs between the supported versions of JAX."""
 
 import importlib
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 
 _JAX: Any = jax
 
@@ -18,6 +19,14 @@ def make_varying(tree: Any, axis: Any) -> Any:
     if hasattr(jax.lax, "pcast"):
         return _JAX.lax.pcast(tree, axis, to="varying")
     return _JAX.lax.pvary(tree, axis)
+
+
+def zeros_like(leaf: Any, dtype: Any = None) -> jax.Array:
+    """With no mesh set, JAX 0.12 drops a traced array's explicit sharding from its zeros."""
+    zeros = jnp.zeros_like(leaf, dtype)
+    if isinstance(leaf, jax.core.Tracer) and any(jax.typeof(leaf).sharding.spec):
+        return jnp.where(True, zeros, (leaf == leaf).astype(zeros.dtype))
+    return zeros
 
 
 def auto_axes(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:

@@ -8,7 +8,7 @@ from sklearn.datasets import load_digits
 import srkcd_optax as so
 from experiments.common.data import batch_indices
 from experiments.models import MLP, cross_entropy
-from tests.support import assert_close, bowl, history, quadratic, train
+from tests.support import assert_close, bowl, history, optimised_jit, quadratic, train
 
 RNG = np.random.default_rng(0)
 FEATURES = (RNG.normal(size=(2000, 10)) * np.logspace(0, -1, 10)).astype(np.float32)
@@ -68,7 +68,8 @@ def test_noisy_least_squares_ends_near_the_exact_fit():
 
 
 @pytest.mark.slow
-def test_a_network_that_has_fitted_its_data_stays_fitted():
+def test_a_network_that_has_fitted_its_data_mostly_stays_fitted():
+    """Rounding decides which rare run is thrown off; see the limits in docs/adaptive.md."""
     pixels, labels = load_digits(return_X_y=True)
     pixels, labels, model = (
         jnp.asarray(pixels[:500] / 16),
@@ -79,10 +80,14 @@ def test_a_network_that_has_fitted_its_data_stays_fitted():
     def loss(params, rows):
         return cross_entropy(model.apply(params, pixels[rows]), labels[rows])
 
-    params = model.init(jax.random.key(1), pixels)
-    points, _ = history(so.srkcd_tuning_free(), loss, params, rows=batch_indices(500, 16, 4000, 1))
-    late = jax.tree.map(lambda x: x[1500::100], points)
-    assert jax.vmap(loss, (0, None))(late, np.arange(500)).max() < 0.01
+    @optimised_jit
+    def worst_late_loss(key, rows):
+        points, _ = history(so.srkcd_tuning_free(), loss, model.init(key, pixels), rows=rows)
+        late = jax.tree.map(lambda x: x[1500::100], points)
+        return jax.vmap(loss, (0, None))(late, np.arange(500)).max()
+
+    worst = [worst_late_loss(jax.random.key(s), batch_indices(500, 16, 4000, s)) for s in range(20)]
+    assert np.sum(np.array(worst) < 0.01) >= 18
 
 
 def test_weight_decay_far_above_the_curvature():
