@@ -1,12 +1,13 @@
 # Each target builds the environment that it needs, in $(VENV) or beside it.
 PYTHON ?= python3
+NEWEST_PYTHON ?= $(PYTHON)
 VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 # With UV=uv, packages install several times faster.
 INSTALL = $(if $(UV),$(UV) pip install --python $(BIN)/python,$(BIN)/python -m pip install --no-compile)
 
-.PHONY: demo docs test test-all test-oldest test-trainers lint
+.PHONY: demo docs test test-all test-oldest test-newest test-trainers lint
 
 demo: $(VENV)/.experiments
 	$(BIN)/python -m experiments.convex
@@ -22,10 +23,14 @@ test: $(VENV)/.dev
 test-all: $(VENV)/.dev
 	$(PYTEST)
 
-# The pins of these two must not hold back the JAX that the other tests run on.
+# These three need other versions of JAX than $(VENV) has.
 test-oldest:
 	$(MAKE) VENV=$(VENV)-oldest $(VENV)-oldest/.oldest
 	$(VENV)-oldest/bin/python -m pytest -q @tests/core.txt
+
+test-newest:
+	$(MAKE) VENV=$(VENV)-newest PYTHON=$(NEWEST_PYTHON) $(VENV)-newest/.test
+	$(VENV)-newest/bin/python -m pytest -q @tests/core.txt
 
 test-trainers:
 	$(MAKE) VENV=$(VENV)-trainers $(VENV)-trainers/.trainers
@@ -40,6 +45,6 @@ $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: try make PYTHON=python3.11")'
 	$(PYTHON) -m venv $(VENV)
 
-$(addprefix $(VENV)/.,experiments docs trainers oldest dev): $(VENV)/.%: pyproject.toml | $(BIN)/pip
+$(addprefix $(VENV)/.,experiments docs trainers test oldest dev): $(VENV)/.%: pyproject.toml | $(BIN)/pip
 	$(INSTALL) --quiet --editable '.[$*]'
 	touch $@
