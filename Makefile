@@ -43,7 +43,7 @@ lint: $(VENV)/.dev
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: try make PYTHON=python3.11")'
-	$(PYTHON) -m venv $(VENV)
+	$(if $(UV),$(UV) venv --quiet --seed --python $$(command -v $(PYTHON)),$(PYTHON) -m venv) $(VENV)
 
 $(addprefix $(VENV)/.,experiments docs trainers test oldest dev): $(VENV)/.%: pyproject.toml | $(BIN)/pip
 	$(INSTALL) --quiet --editable '.[$*]'

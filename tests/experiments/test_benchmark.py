@@ -9,6 +9,7 @@ from tests import references
 from tests.support import assert_close
 
 
+@pytest.mark.slow
 def test_every_way_to_take_the_step_takes_the_papers_step(monkeypatch):
     monkeypatch.setattr(programs, "RATE", 0.5)
     work = workloads.mlp(4, 8, jax.random.key(0))

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import srkcd_optax as so
-from tests.library.contract.kinds import ALL, every_kind, whole_step_kinds
+from tests.library.contract.kinds import ALL, every_kind, whole_step_kinds, whole_step_kinds_briefly
 from tests.support import assert_close, bowl, step
 
 START = np.zeros(3, np.float32)
@@ -21,7 +21,7 @@ def test_the_suite_covers_every_transformation():
     assert offered == {str(kind) for kind in ALL}
 
 
-@whole_step_kinds
+@whole_step_kinds_briefly
 def test_all_ways_to_pass_the_function_agree(kind):
     value, grads = jax.value_and_grad(loss)(START, 0.5)
     expected = kind.expected(functools.partial(loss, batch=0.5), START, 1)

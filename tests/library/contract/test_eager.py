@@ -25,8 +25,8 @@ from tests.versions import set_mesh
 SCHEDULED = {
     "stage schedule": so.srkcd(optax.linear_schedule(0.3, 0.1, 20), lambda count: 3 - count % 3),
     "injected": optax.inject_hyperparams(so.srkcd)(0.3, 3),
-    "chained": optax.chain(optax.clip(1.0), so.srkcd_tuning_free()),
-    "bound": so.srkcd_adaptive(1.0, curvature_bound=4.0),
+    "chained": support.slow(optax.chain(optax.clip(1.0), so.srkcd_tuning_free())),
+    "bound": support.slow(so.srkcd_adaptive(1.0, curvature_bound=4.0)),
 }
 
 

@@ -26,13 +26,13 @@ def coupled(p):
     return jnp.sum((p["head"] - p["body"]) ** 2) / 2 + jnp.sum((p["body"] - 1) ** 2) / 2
 
 
-@every_kind
+@every_kind_briefly
 def test_weight_decay_before_it_reaches_the_ridge_solution(kind):
     tx = optax.named_chain(("decay", optax.add_decayed_weights(0.1)), ("step", kind.build()))
     assert_close(kind.train(bowl, START, 300, tx), CURVATURES / (CURVATURES + 0.1), 1e-4)
 
 
-@whole_step_kinds
+@whole_step_kinds_briefly
 @pytest.mark.parametrize(
     "before", [optax.trace(0.9), optax.clip_by_global_norm(0.1)], ids=["trace", "clip"]
 )

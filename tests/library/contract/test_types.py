@@ -6,7 +6,7 @@ import optax
 import pytest
 
 from tests import support
-from tests.library.contract.kinds import every_kind, whole_step_kinds
+from tests.library.contract.kinds import every_kind, every_kind_briefly, whole_step_kinds
 from tests.support import assert_close
 from tests.versions import enable_x64
 
@@ -52,7 +52,7 @@ def test_a_tree_of_every_type_under_strict_promotion(kind, double):
     assert final["steps"].tolist() == [0, 1, 2] and final["flag"] and final["none"] is None
 
 
-@every_kind
+@every_kind_briefly
 @pytest.mark.parametrize(
     ("dtype", "tolerance"),
     [support.slow("float16", 4e-3), ("bfloat16", 3e-2), ("float32", 1e-5), ("float64", 1e-12)],
