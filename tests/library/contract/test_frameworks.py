@@ -171,7 +171,7 @@ def test_nnx_with_batch_norm_and_dropout(kind):
     twin, twin_rngs = NnxNet(nnx.Rngs(0)), nnx.Rngs(1)
     graph, params, rest = nnx.split(twin, nnx.Param, ...)
     expected = kind.expected(
-        lambda p: loss_fn(nnx.merge(graph, p, rest, copy=True), nnx.Rngs(1), X)[0],
+        lambda p: loss_fn(nnx.clone(nnx.merge(graph, p, rest)), nnx.Rngs(1), X)[0],
         as_pure(params),
         1,
     )
