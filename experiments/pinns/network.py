@@ -40,12 +40,16 @@ class Network:
         return MLP(widths, jnp.tanh, nn.initializers.xavier_normal())
 
     def init(self, seed: int) -> Any:
-        params = self._layers.init(jax.random.key(seed), jnp.zeros((1, 2), jnp.float32))
+        origin = jnp.zeros(1, jnp.float32)
+        params = self._layers.init(jax.random.key(seed), self.inputs(origin, origin))
         return optax.tree.cast(params, self.dtype)
+
+    def inputs(self, x: jax.Array, t: jax.Array) -> jax.Array:
+        return jnp.stack([x, t], axis=-1)
 
     def field(self, params: Any) -> Field:
         def u(x: jax.Array, t: jax.Array) -> jax.Array:
-            values: Any = self._layers.apply(params, jnp.stack([x, t], axis=-1))
+            values: Any = self._layers.apply(params, self.inputs(x, t))
             return values if self.equation.outputs > 1 else values[..., 0]
 
         return u

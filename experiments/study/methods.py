@@ -118,8 +118,10 @@ def kronecker_within(budget: Any, **options: Any) -> optax.GradientTransformatio
     return optax.GradientTransformationExtraArgs(so.srkcd_kronecker(budget, **options).init, update)
 
 
-def kronecker() -> Variant:
-    return Variant("srkcd_kronecker", "", lambda _, n: kronecker_within(n), spent=own_count)
+def kronecker(**options: Any) -> Variant:
+    return Variant(
+        "srkcd_kronecker", "", lambda _, n: kronecker_within(n, **options), spent=own_count
+    )
 
 
 def ablations() -> list[Variant]:

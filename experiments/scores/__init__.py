@@ -1,0 +1,1 @@
+"""The parts of `experiments.scorecard`: its problems, its variants and its tables."""
