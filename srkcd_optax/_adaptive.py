@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
+from jax.lax import bitcast_convert_type, stop_gradient
 
 from srkcd_optax._calling import constraint
 from srkcd_optax._calling import hyperparameters as hyper
@@ -14,21 +15,18 @@ from srkcd_optax._calling.call import Call, Origin
 from srkcd_optax._calling.leaves import Vector
 from srkcd_optax._calling.objective import Objective
 from srkcd_optax._calling.replicas import AxisName
-from srkcd_optax._control import (
-    chain,
+from srkcd_optax._engine import (
+    counters,
     curvature,
-    engine,
-    gauges,
-    landscape,
-    ledger,
-    metrics,
-    packing,
+    loop,
+    norms,
+    preconditioned,
     rounding,
     trust,
 )
-from srkcd_optax._control.checked_step import Limits, longest_stiffness
-from srkcd_optax._control.parts import fields, read
-from srkcd_optax._control.plan import Plan
+from srkcd_optax._engine.checked_step import Limits, longest_stiffness
+from srkcd_optax._engine.parts import fields, read
+from srkcd_optax._engine.plan import Plan
 from srkcd_optax._stages import trees
 
 _RECOVER = 1.2
@@ -124,7 +122,7 @@ def srkcd_adaptive(
     )
 
     def init_fn(params: optax.Params) -> AdaptiveState:
-        parts = ledger.start(params), curvature.start(params)
+        parts = counters.start(params), curvature.start(params)
         return AdaptiveState(**fields(*parts), trust=trust.start(params))
 
     def update_fn(
@@ -143,7 +141,7 @@ def srkcd_adaptive(
             else hyper.non_negative_at("curvature_bound", curvature_bound, count, dtype),
             call.factors,
         )
-        outcome = engine.run(call, plan)
+        outcome = loop.run(call, plan)
         return call.result(outcome.move, _remember(state, plan, outcome))
 
     return optax.GradientTransformationExtraArgs(init_fn, update_fn)
@@ -162,14 +160,16 @@ def _plan(
     tracker = read(curvature.Tracker, state)
     tracker = tracker if bound is None else tracker._replace(curvature=bound)
     due = curvature.is_due(tracker, state.count) & (bound is None)
-    bare = curvature.is_bare(gauges.norm(state.probe))
-    last_move = trees.select(bare, trees.zeros_like(state.probe), packing.unpack_back(state.probe))
-    decay_limit = chain.decay_limit(origin, factors, last_move, state.step_size)
+    bare = curvature.is_bare(norms.norm(state.probe))
+    last_move = trees.select(bare, trees.zeros_like(state.probe), _unpacked(state.probe))
+    decay_limit = _decay_limit(origin, factors, last_move, state.step_size)
     stable = trees.ratio(decay_limit, state.step_size, 1)
-    share = state.trust * jnp.minimum(jax.lax.stop_gradient(stable), 1)
+    share = state.trust * jnp.minimum(stop_gradient(stable), 1)
 
-    metric = metrics.Euclidean() if factors is None else metrics.fixed(factors)
-    surface = landscape.build(origin, metric, tracker.curvature)
+    # An entry whose factor is 0 is held, so any scale does.
+    roots = None if factors is None else [jnp.sqrt(jnp.where(d == 0, 1, d)) for d in factors]
+    metric = preconditioned.Diagonal(roots)
+    surface = preconditioned.build(origin, metric, tracker.curvature)
     estimate = curvature.recall(tracker, surface)
     stiffness = share * longest_stiffness(max_stages, damping)
     plan = Plan(
@@ -186,14 +186,60 @@ def _plan(
 
 
 @jax.jit
-def _remember(state: Any, plan: Plan, outcome: engine.Outcome) -> Any:
-    tracker = engine.next_tracker(read(curvature.Tracker, state), plan, outcome)
+def _remember(state: Any, plan: Plan, outcome: loop.Outcome) -> Any:
+    tracker = loop.next_tracker(read(curvature.Tracker, state), plan, outcome)
     last_move = trees.select(outcome.accepted, outcome.move, plan.last_move)
     growth = jnp.where(outcome.distortion < _MAX_DISTORTION / 2, _RECOVER, 1.0)
     return state._replace(
         **fields(
-            engine.next_ledger(read(ledger.Ledger, state), outcome),
-            tracker._replace(probe=packing.pack(tracker.probe, last_move)),
+            loop.next_counters(read(counters.Counters, state), outcome),
+            tracker._replace(probe=_pack_both(tracker.probe, last_move)),
         ),
         trust=trust.advance(state.trust, outcome, growth, 1.0),
+    )
+
+
+def _decay_limit(
+    origin: Origin, factors: Vector | None, last_move: Vector, last_step_size: jax.Array
+) -> Any:
+    """The inverse of the chain's weight decay, if that is about to undo all of the last move."""
+    if origin.gradient is None:
+        return jnp.inf
+    incoming, own = origin.incoming, origin.gradient
+    if factors is not None:
+        incoming, own = trees.multiply(factors, incoming), trees.multiply(factors, own)
+    added, length = norms.unit(trees.subtract(incoming, own))
+    push = jnp.minimum(norms.dot(incoming, last_move), length * norms.dot(added, last_move))
+    reverses = last_step_size * push > norms.dot(last_move, last_move)
+    inverse = trees.ratio(norms.dot(added, origin.params), length)
+    return jnp.where(reverses & (inverse > 0), inverse, jnp.inf)
+
+
+def _pack_both(front: Vector, back: Vector) -> Vector:
+    """Two vectors in the memory of one, with half the bits each: two digits are enough.
+
+    The state is a stored format with one field shaped like the parameters, and needs two.
+    Read as plain numbers, the result is `front` to within 1%.
+    """
+    return jax.tree.map(_pack, stop_gradient(front), stop_gradient(back))
+
+
+def _unpacked(packed: Vector) -> Vector:
+    return jax.tree.map(_unpack_back, stop_gradient(packed))
+
+
+def _pack(front: jax.Array, back: jax.Array) -> jax.Array:
+    if jnp.iscomplexobj(front):
+        return jax.lax.complex(_pack(front.real, back.real), _pack(front.imag, back.imag))
+    half = 4 * front.dtype.itemsize
+    high, low = (bitcast_convert_type(x, f"uint{2 * half}") >> half for x in (front, back))
+    return bitcast_convert_type(high << half | low, front.dtype)
+
+
+def _unpack_back(packed: jax.Array) -> jax.Array:
+    if jnp.iscomplexobj(packed):
+        return jax.lax.complex(_unpack_back(packed.real), _unpack_back(packed.imag))
+    half = 4 * packed.dtype.itemsize
+    return bitcast_convert_type(
+        bitcast_convert_type(packed, f"uint{2 * half}") << half, packed.dtype
     )

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from srkcd_optax._calling import hyperparameters as hyper
-from srkcd_optax._control.lanczos import top_eigenvalue
+from srkcd_optax._engine.lanczos import top_eigenvalue
 from srkcd_optax._stages import coefficients, trees
 from srkcd_optax._stages.loops import is_traced
 from srkcd_optax._stages.stepper import Recurrence, chebyshev_step

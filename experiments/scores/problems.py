@@ -1,11 +1,12 @@
 """The scorecard's problems, by kind. Every score is an error or a loss: lower is better."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from experiments.common.data import DataOptions
+from experiments.common.data import DataOptions, Digits
 from experiments.common.results import Record
 from experiments.fits import files
 from experiments.scores import pinns, transformer
@@ -20,12 +21,16 @@ _SELF_CONTAINED = {
     "poisson-pinn": network_problems.poisson_pinn,
     "softmax-wine": convex_problems.softmax_wine,
 }
+_ON_DIGITS: dict[str, Callable[[Digits], Problem]] = {
+    "mnist-mlp": network_problems.mnist_mlp,
+    "mnist-cnn": network_problems.mnist_cnn,
+}
 KINDS = {
     "modern PINNs": tuple(pinns.MODERN),
     "plain PINNs": tuple(pinns.PLAIN),
     "full batch": ("regression", "poisson-pinn", "softmax-wine"),
     "fits": FITS,
-    "classifier": ("mnist-mlp",),
+    "classifiers": tuple(_ON_DIGITS),
     "text": ("transformer",),
 }
 NAMES = tuple(name for names in KINDS.values() for name in names)
@@ -42,9 +47,9 @@ class Entry(NamedTuple):
 def build(name: str, data: DataOptions, nist_dir: Path | None) -> Entry:
     if name == "transformer":
         return Entry(transformer.language_model(), transformer.digest())
-    if name == "mnist-mlp":
+    if name in _ON_DIGITS:
         digits = data.load_digits()
-        return Entry(network_problems.mnist_mlp(digits), digits.identity())
+        return Entry(_ON_DIGITS[name](digits), digits.identity())
     if name in FITS:
         assert nist_dir is not None
         return Entry(_fit(files.read(nist_dir / f"{name}.dat")))

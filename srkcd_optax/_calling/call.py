@@ -1,4 +1,4 @@
-"""One call of an automatic optimizer's `update`, in the form that `_control` works on."""
+"""One call of an automatic optimizer's `update`, in the form that `_engine` works on."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from srkcd_optax._calling import chain_rule, region
+from srkcd_optax._calling import chain_correction, region
 from srkcd_optax._calling.bundles import Bundles
 from srkcd_optax._calling.leaves import Vector
 from srkcd_optax._calling.objective import Objective
@@ -73,7 +73,7 @@ class Call:
             }
         )
         unchanged = all(u is g for u, g in zip(objective.incoming, gradient, strict=True))
-        own = None if unchanged else chain_rule.repaired(objective.incoming, gradient)
+        own = None if unchanged else chain_correction.repaired(objective.incoming, gradient)
         allowed = region.of(objective, self.bundles)
         self.origin = Origin(
             params=join(objective.start),
@@ -94,9 +94,9 @@ class Call:
         return self.bundles.join(trees.add(trees.zeros_like(start), factors))
 
     def sampler(self, chained: jax.Array) -> Callable[[Vector], Reading]:
-        """Unless `chained`, the chain rule is left out: it would spread a NaN at the origin."""
+        """Unless `chained`, there is no chain correction: it would spread the origin's NaN."""
         objective, origin = self._objective, self.origin
-        correct = chain_rule.correction(objective.incoming, objective.at_start[0])
+        correct = chain_correction.correction(objective.incoming, objective.at_start[0])
 
         def read(point: Vector) -> Reading:
             gradient, loss = objective.evaluate(self.bundles.split(point))

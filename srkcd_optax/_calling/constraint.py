@@ -66,6 +66,16 @@ class Constraint:
             if not entrywise or leaves - {i} or jnp.iscomplexobj(self._start[i])
         ]
 
+    @property
+    def touched(self) -> set[int]:
+        """The leaves that the projection does not return as they are."""
+        narrow = [x.astype(d) for x, d in zip(self._start, self._leaves.dtypes, strict=True)]
+
+        def project(point: Vector) -> list[Any]:
+            return self._leaves.entries(self._project(self._leaves.as_visible(point)))
+
+        return jaxprs.changed(project, narrow)
+
     def _apply(self, point: Vector) -> Vector:
         projected = self._project(self._leaves.as_visible(point))
         return self._leaves.rounded(self._leaves.vector(projected, "project's result"))

@@ -88,6 +88,11 @@ class Leaves:
                 )
         return [_cast(leaves[i], trees.working_dtype(self._params[i])) for i in self._moving]
 
+    def entries(self, tree: Tree) -> list[Any]:
+        """A tree's moving leaves, as they are."""
+        leaves = self._structure.flatten_up_to(tree)
+        return [leaves[i] for i in self._moving]
+
     def as_params(self, vector: Vector) -> Tree:
         """The parameters, with `vector` in place of the moving leaves."""
         return self._fill(self._params, self._narrow(vector))

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import jaxpr_as_fun
 
-from srkcd_optax._calling import chain_rule, replicas
+from srkcd_optax._calling import chain_correction, replicas
 from srkcd_optax._calling import scales as scaling
 from srkcd_optax._calling.constraint import Constraint, Projection
 from srkcd_optax._calling.functions import EXAMPLE_CALL, bind, check_loss, drop_aux
@@ -93,7 +93,7 @@ class Objective:
             None if scales is None else scaling.factors(scales, self.leaves, self.constraint)
         )
         if self._grad_fn is not None:
-            replicas.check_not_summed(self._given_function, self.start, axis_name)
+            replicas.warn_if_summed(self._given_function, self.start, axis_name)
         self.dtype = trees.scalar_dtype(self.start)
         self._local_incoming = self.leaves.vector(updates, "The gradient passed to update")
         self.incoming = replicas.mean(self._local_incoming, axis_name)
@@ -143,7 +143,7 @@ class Objective:
         """Returns the map from a point to its gradient, with the chain's share and the scales."""
         if isinstance(stages, int) and stages == 1:  # never called, so g(w_0) is not needed
             return lambda point: point
-        correct = chain_rule.correction(self.incoming, self.at_start[0])
+        correct = chain_correction.correction(self.incoming, self.at_start[0])
         return lambda point: self.scaled(correct(self.evaluate(point)[0]))
 
     def scaled(self, gradient: Vector) -> Vector:

@@ -17,7 +17,7 @@ from srkcd_optax._stages import trees
 
 
 class Region(NamedTuple):
-    """What `_control` has to know.
+    """What `_engine` has to know.
 
     Attributes:
       free: False for the entries that are held.

@@ -1,5 +1,6 @@
 """Averages over the named axes of `jax.pmap`, `jax.shard_map` and `jax.vmap`."""
 
+import warnings
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -58,21 +59,23 @@ def check_replicated(params: Tree, axis_name: AxisName) -> None:
             )
 
 
-def check_not_summed(
+def warn_if_summed(
     gradient_at: Callable[[Vector], Vector], params: Vector, axis_name: AxisName
 ) -> None:
-    """Refuses a `grad_fn` that `shard_map` makes a sum over the replicas.
+    """Warns of a `grad_fn` that `shard_map` makes a sum over the replicas.
 
-    Dividing it would not do: the caller's own gradient is then likely to be a sum as well.
+    The sum is right if the loss is divided by the whole batch, and that looks just the same.
     """
     for axis in _axes(axis_name):
         if _is_tracked(axis) and jax.lax.axis_size(axis) > 1 and _sums(gradient_at, params, axis):
-            raise ValueError(
+            warnings.warn(
                 f"grad_fn's result is the sum over axis {axis!r}, not the mean: inside "
                 "jax.shard_map, jax.grad adds up the replicas' gradients, and a pmean afterwards "
-                "changes nothing. Pass the loss as value_fn instead, or differentiate "
-                f"jax.lax.pmean(loss, {axis!r}). The gradient passed to update must be of that "
-                "mean too. If you have allowed for the sum, leave axis_name out."
+                "changes nothing. It is used as it is. If each replica's loss is divided by the "
+                "whole batch, that is right, and leaving axis_name out ends this warning. If "
+                f"not, pass the loss as value_fn, or differentiate jax.lax.pmean(loss, {axis!r}). "
+                "The gradient passed to update must be of that mean too.",
+                stacklevel=2,
             )
 
 

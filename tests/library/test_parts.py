@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from srkcd_optax import _adaptive
 from srkcd_optax._calling.bundles import Bundles
-from srkcd_optax._control import packing
 from srkcd_optax._stages import directions, trees
 
 
@@ -26,9 +26,9 @@ def test_packing_keeps_two_digits_of_both_vectors(x64, dtype):
     sizes = np.logspace(-25, 25, 500)
     front, back = (sizes * jax.random.normal(jax.random.key(i), (500,), dtype) for i in (0, 1))
     front, back = front.astype(dtype), back[::-1].astype(dtype)
-    packed = packing.pack([front], [back])
+    packed = _adaptive._pack_both([front], [back])
     np.testing.assert_allclose(packed[0], front, rtol=1e-2)
-    np.testing.assert_allclose(packing.unpack_back(packed)[0], back, rtol=1e-2)
+    np.testing.assert_allclose(_adaptive._unpacked(packed)[0], back, rtol=1e-2)
 
 
 def test_directions_are_uniform_unrelated_and_blind_to_the_split_into_leaves():

@@ -8,7 +8,7 @@ import optax
 import pytest
 
 import srkcd_optax as so
-from tests import support
+from tests import references, support
 from tests.support import assert_close, bowl, history, optimised_jit, train
 
 
@@ -66,7 +66,7 @@ def test_the_radius_reaches_a_far_minimum_but_does_not_feed_on_noise():
 
     x = np.random.default_rng(0).standard_cauchy(size=(3000, 4)).astype(np.float32)
     points, states = run(0.0, x)  # every direction is flat
-    assert np.abs(points).max() < 200 and np.median(states.radius) == pytest.approx(0.02)
+    assert np.abs(points).max() < 200 and np.median(states.caution) <= 1
     assert_close(run(1e-2, x)[0][-1], np.full(4, 1e4), 1e-2)
 
 
@@ -97,7 +97,7 @@ def test_a_traced_horizon_sets_the_decay_and_may_be_overrun():
         assert not np.any(points) and not np.any(states.step_size)
 
 
-def test_the_momentum_is_dropped_when_the_loss_turns_steep_or_is_overshot():
+def test_it_survives_a_loss_that_turns_steep_and_restarts_after_an_overshoot():
     @optimised_jit
     def run(scale, shift):
         def loss(w, scale, shift):
@@ -108,11 +108,10 @@ def test_the_momentum_is_dropped_when_the_loss_turns_steep_or_is_overshot():
     step = np.arange(1000, dtype=np.float32)
     noise = 0.01 * np.random.default_rng(0).normal(size=(1000, 3)).astype(np.float32)
     points, states = run(np.where(step < 300, 1, 1e4).astype(np.float32), noise)
-    assert states.age[299] > 50 and states.age[302] < 3 and states.caution[302] < 0.6
     assert np.abs(points[300:] - 1).max() < 0.5 and np.abs(points[-1] - 1).max() < 0.01
 
     points, states = run(np.where(step % 30 > 27, 1e3, 1).astype(np.float32), noise)
-    assert states.caution.min() == 1 / 64 and np.abs(points[-1] - 1).max() < 0.05
+    assert np.abs(points[-1] - 1).max() < 0.05
 
     points, states = run(1 + 0 * step, 100 + noise)
     overshoots = np.argmax(points.max(axis=1) > 101)
@@ -131,7 +130,7 @@ def test_a_gentle_overshoot_after_a_steep_start_drops_the_momentum_too():
     assert_close(points[-1], np.full(3, 5), 1e-4)
 
 
-def test_a_step_is_shortened_to_one_stage_unless_more_make_it_much_longer():
+def test_a_step_takes_the_fewest_stages_that_are_stable_under_momentum():
     def run(fall):  # the gentler the valley falls, the stiffer a step of the same length
         def loss(w):
             return w[0] ** 2 - fall * w[1]
@@ -140,12 +139,11 @@ def test_a_step_is_shortened_to_one_stage_unless_more_make_it_much_longer():
         return history(tx, loss, jnp.array([0.01, 1.0]), 200)[1]
 
     states = jax.device_get(jax.vmap(run)(jnp.geomspace(1e-5, 1, 30)))
-    trusted = (states.trust == 1) & (states.caution == 1)
-    unchanged = states.curvature == np.roll(states.curvature, 1, axis=1)
-    plain = trusted & np.roll(trusted, 1, axis=1) & unchanged
+    plain = (states.step_size > 0) & (states.curvature == np.roll(states.curvature, 1, axis=1))
     stiffness, stages = (states.step_size * states.curvature)[plain], states.stages[plain]
-    assert np.sum((stages == 1) & (stiffness > 1)) > 50 and stiffness[stages == 1].max() < 4 / 3
-    assert np.sum(stages > 1) > 50 and stiffness[stages > 1].min() > 4
+    limits = np.array([0, 4 / 3, *(references.limit(s, 2.0) for s in (2, 3, 4))]) / 1.2
+    assert np.all(np.bincount(stages)[1:] > 10)
+    assert np.all((0.999 * limits[stages - 1] < stiffness) & (stiffness < 1.001 * limits[stages]))
 
 
 def test_any_pytree_converges_and_masked_entries_never_move():
@@ -185,7 +183,9 @@ def is_shape(node):
         ({"kernel": (200, 200)}, [200, 200], 2**22 // 40_000),
         ({"kernel": (3, 3, 128, 256)}, [3, 3, 128, 256], 0),
         ({"embedding": (50_000, 512)}, [512], 0),
-        ({"kernel": (4, 300, 200)}, [300, 200] * 4, 0),
+        ({"kernel": (4, 300, 200)}, [4, 300, 200], 0),
+        ({"kernel": (4, 300, 200), "bias": (4, 200)}, [301, 200] * 4, 0),
+        ({"kernel": (784, 128)}, [784, 128], 0),
         ({"kernel": (1000, 1000)}, [], 0),
     ],
 )

@@ -1,0 +1,96 @@
+"""One update's loss, in the variables that a preconditioner sets."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.lax import stop_gradient
+
+from srkcd_optax._calling.call import Origin
+from srkcd_optax._calling.leaves import Vector
+from srkcd_optax._engine import norms
+from srkcd_optax._stages import trees
+
+_SHORTEST_STEP = 2.0**-40  # that the unit follows: it keeps curvature in range at a minimum
+
+
+class Diagonal(NamedTuple):
+    """A linear map C from x to a move of the parameters, with these entries; None for 1.
+
+    Plain descent in x is descent preconditioned by C Cᵀ, so nothing that works on a
+    preconditioned objective needs to know about preconditioning.
+    """
+
+    entries: Vector | None = None
+
+    def to_move(self, x: Vector) -> Vector:
+        return x if self.entries is None else trees.multiply(x, self.entries)
+
+    def from_move(self, move: Vector) -> Vector:
+        return move if self.entries is None else trees.divide(move, self.entries)
+
+    def from_gradient(self, gradient: Vector) -> Vector:
+        return self.to_move(gradient)
+
+
+class PreconditionedObjective(NamedTuple):
+    """The loss divided by `unit`, as a function of x.
+
+    Attributes:
+      origin: the point x = 0.
+      metric: maps x to moves.
+      unit: a power of two near the gradient's size, so that no square overflows.
+      gradient: the stage gradient at x = 0.
+      gradient_norm: its length.
+      usable: whether it is finite, and the loss's own gradient too.
+    """
+
+    origin: Origin
+    metric: Diagonal
+    unit: jax.Array
+    gradient: Vector
+    gradient_norm: jax.Array
+    usable: jax.Array
+
+    def point(self, x: Vector) -> Vector:
+        return trees.add(self.origin.params, self.metric.to_move(x))
+
+    def from_gradient(self, gradient: Vector) -> Vector:
+        return self.metric.from_gradient(trees.scale(1 / self.unit, gradient))
+
+    def relative(self, power: float) -> Vector:
+        """The x that moves each parameter by its own size times its epsilon to a power."""
+        pairs = zip(stop_gradient(self.origin.params), self.origin.epsilons, strict=True)
+        return self.metric.from_move([trees.scale(epsilon**power, w) for w, epsilon in pairs])
+
+    def chain_change(self, x: Vector) -> jax.Array | float:
+        """What the chain's share of the stage gradient adds to the loss along x."""
+        if self.origin.gradient is None:
+            return 0.0
+        return norms.dot(trees.subtract(self.gradient, self.from_gradient(self.origin.gradient)), x)
+
+    def room(self) -> jax.Array:
+        """The longest move for one stage where the loss is flat: the parameters' norm, or 1."""
+        return jnp.maximum(norms.norm(self.origin.params), 1)
+
+    def least_curvature(self) -> jax.Array:
+        """The curvature at which a plain gradient step fills the room."""
+        return norms.length(self.metric.to_move(self.gradient)) / self.room()
+
+
+def build(origin: Origin, metric: Diagonal, curvature: jax.Array) -> PreconditionedObjective:
+    peak = trees.largest(stop_gradient(origin.incoming))
+    usable = jnp.isfinite(peak)
+    if origin.gradient is not None:
+        usable &= jnp.isfinite(trees.largest(stop_gradient(origin.gradient)))
+    scale = jnp.maximum(peak, _SHORTEST_STEP * stop_gradient(curvature))
+    unit = _power_of_two(trees.invertible(jnp.where(usable & (scale > 0), scale, 1)))
+    gradient = metric.from_gradient(trees.scale(1 / unit, origin.incoming))
+    return PreconditionedObjective(origin, metric, unit, gradient, norms.length(gradient), usable)
+
+
+def _power_of_two(value: jax.Array) -> jax.Array:
+    """Rounds down to one. Dividing by the result is exact."""
+    info = jnp.finfo(value.dtype)
+    bits = jax.lax.bitcast_convert_type(value, jnp.dtype(f"uint{info.bits}"))
+    return jax.lax.bitcast_convert_type(bits >> info.nmant << info.nmant, value.dtype)

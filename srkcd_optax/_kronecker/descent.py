@@ -1,0 +1,159 @@
+"""The way down from the incoming gradient, and how far the radius lets a step follow it."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.lax import stop_gradient
+
+from srkcd_optax._calling.call import Origin
+from srkcd_optax._calling.leaves import Vector
+from srkcd_optax._engine import norms
+from srkcd_optax._kronecker import momentum, preconditioner, units
+from srkcd_optax._kronecker.preconditioner import Factor
+from srkcd_optax._kronecker.rotation import Rotation
+from srkcd_optax._kronecker.state import Parts
+from srkcd_optax._stages import loops, trees
+
+FLAT = 0.2  # of the run, before the decay begins
+END = 1e-3
+LENGTH_RATE = 0.1
+
+
+class Settings(NamedTuple):
+    """The arguments of `srkcd_kronecker`. A traced one that is negative or infinite is NaN."""
+
+    total_steps: jax.Array
+    damping: jax.Array
+    max_stages: jax.Array
+    momentum: jax.Array
+    exponent: jax.Array
+    radius: jax.Array
+
+
+class Descent(NamedTuple):
+    """What the step needs. Its loss is divided by `unit`, so that no square overflows.
+
+    Attributes:
+      factor: C.
+      unit: the length of the incoming gradient u in the leaves' units, or 1 if not `usable`.
+      finite: whether the gradient is, and the loss as far as it is known.
+      usable: whether it is finite and not zero.
+      gradient: Cᵀu.
+      direction: C Cᵀu.
+      length: its root mean square, in the leaves' units.
+      wanted: the step size that the radius allows.
+      shortest: the step size whose move barely stands out from rounding.
+      share: of the stability limit that the step may use.
+      cosine: between the gradient and the direction.
+      lags: whether the chain has added momentum.
+    """
+
+    factor: Factor
+    unit: jax.Array
+    finite: jax.Array
+    usable: jax.Array
+    gradient: Vector
+    direction: Vector
+    length: jax.Array
+    wanted: jax.Array
+    shortest: jax.Array
+    share: jax.Array
+    cosine: jax.Array
+    lags: jax.Array
+
+
+@jax.jit
+def find(
+    origin: Origin, parts: Parts, rotation: Rotation, settings: Settings, scales: Vector | None
+) -> tuple[Descent, Parts]:
+    settings, count = stop_gradient(settings), parts.counters.count
+    sizes = _sizes(origin, parts.sizes, rotation)
+    free = _free(origin, parts.momentum.velocity)
+    entries, moving = jnp.maximum(trees.total(free), 1), trees.multiply(sizes, free)
+    inverse = [jnp.where(size != 0, 1 / size, 0) for size in moving]
+
+    sized = trees.multiply(origin.incoming, sizes)
+    learnt, gradient, change = preconditioner.advance(
+        parts.learnt, rotation, sized, entries, count, settings.exponent
+    )
+    factor, gradient_norm = preconditioner.factor(learnt, rotation, moving), norms.norm(sized)
+    finite = jnp.isfinite(gradient_norm + origin.loss) & _own_is_finite(origin)
+    usable = finite & (gradient_norm > 0)
+    unit = trees.invertible(jnp.where(usable, gradient_norm, 1))
+    gradient = trees.scale(1 / unit, gradient)
+    direction = factor.to_move(gradient)
+
+    way, velocity = (trees.multiply(x, inverse) for x in (direction, parts.momentum.velocity))
+    norm = trees.invertible(jnp.where(usable, norms.length(way), 1))
+    heading = trees.ratio(-norms.dot(way, velocity), norm * norms.length(velocity))
+    reviewed = momentum.review(parts.momentum, jnp.where(usable, heading, 0))
+    cosine, lags = norms.dot(gradient, gradient) / norm, _lags(origin, moving, unit, change)
+
+    decay, logarithm = _decay(count, settings), jnp.log(norm) + jnp.log(unit)
+    usual = jnp.where(parts.momentum.age > 0, parts.usual_length, logarithm)
+    # In proportion to the gradient, so that the mean gradient is the one that counts.
+    filled = jnp.minimum(decay * jnp.exp(logarithm - usual), 1)
+    wanted = reviewed.trust * settings.radius * filled * jnp.sqrt(entries) / norm
+
+    if scales is not None:  # outside the statistics, which would undo them
+        factor = factor._replace(units=trees.multiply(moving, [jnp.sqrt(s) for s in scales]))
+        gradient = factor.from_gradient(trees.scale(1 / unit, origin.incoming))
+        direction = factor.to_move(gradient)
+        norm = trees.invertible(norms.length(trees.multiply(direction, inverse)))
+    length = norm / jnp.sqrt(entries)
+    reached = norms.length(trees.multiply(origin.params, inverse)) / jnp.sqrt(entries)
+    epsilon = jnp.max(jnp.array([0.0, *origin.epsilons], length.dtype))
+    shortest = epsilon ** (2 / 3) * jnp.maximum(reached, 1) / length
+    share = decay * jnp.minimum(reviewed.trust, 1)
+    way_down = factor, unit, finite, usable, gradient, direction, length
+    descent = Descent(*way_down, wanted, shortest, share, cosine, lags)
+    usual = jnp.where(usable, usual + LENGTH_RATE * (logarithm - usual), parts.usual_length)
+    return descent, parts._replace(
+        sizes=sizes, learnt=learnt, momentum=reviewed, usual_length=usual
+    )
+
+
+def _sizes(origin: Origin, sizes: Vector, rotation: Rotation) -> Vector:
+    new = trees.any_of([(s == 0) & (u != 0) for s, u in zip(sizes, origin.incoming, strict=True)])
+    params, gradient = stop_gradient((origin.params, origin.incoming))
+    return loops.rarely(
+        new, lambda s: units.advance(s, params, gradient, rotation.bundles), stop_gradient(sizes)
+    )
+
+
+def _free(origin: Origin, velocity: Vector) -> Vector:
+    """1, or 0 for an entry that is held, that the chain has zeroed, or that has never moved."""
+    own = origin.incoming if origin.gradient is None else origin.gradient
+    entries = zip(origin.incoming, own, velocity, strict=True)
+    free = [(u != 0) | ((g == 0) & (v != 0)) for u, g, v in entries]
+    if origin.region is not None:
+        free = jax.tree.map(jnp.logical_and, free, origin.region.free)
+    return [flag.astype(u.dtype) for flag, u in zip(free, origin.incoming, strict=True)]
+
+
+def _lags(origin: Origin, sizes: Vector, unit: jax.Array, change: jax.Array) -> jax.Array:
+    """Whether the chain has added momentum already. Two in series oscillate.
+
+    The incoming update is then far from every positive multiple of the loss's own gradient,
+    and yet has little `change` from the last one. Noise makes it far only by making it change.
+    """
+    if origin.gradient is None:
+        return jnp.array(False)
+    incoming = trees.scale(1 / unit, trees.multiply(origin.incoming, sizes))
+    own, own_norm = norms.unit(trees.multiply(origin.gradient, sizes))
+    along = jnp.maximum(norms.dot(incoming, own), 0)
+    distance = norms.length(trees.add_scaled(incoming, -along, own))
+    return unit * distance > jnp.maximum(own_norm, change)
+
+
+def _own_is_finite(origin: Origin) -> jax.Array:
+    return jnp.isfinite(trees.largest(stop_gradient(origin.gradient)))
+
+
+def _decay(count: jax.Array, settings: Settings) -> jax.Array:
+    """Falls from 1 to `END`, and stays there after the run. It is NaN for bad settings."""
+    progress = count.astype(settings.total_steps.dtype) / settings.total_steps
+    late = jnp.clip((progress - FLAT) / (1 - FLAT), 0, 1)
+    valid = ~jnp.isnan(sum(settings)) & (settings.momentum < 1) & (settings.exponent <= 1)
+    return jnp.where(valid, END + (1 - END) * (1 + jnp.cos(jnp.pi * late)) / 2, jnp.nan)

@@ -1,0 +1,119 @@
+"""Variances in the eigenvectors of each block's row and column covariances, as in SOAP."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from srkcd_optax._calling.leaves import Vector
+from srkcd_optax._engine.norms import entrywise
+from srkcd_optax._kronecker.blocks import Layout
+from srkcd_optax._kronecker.rotation import Rotation, contract
+from srkcd_optax._stages import trees
+
+RATE = 0.05  # the weight of a new sample, in the long run
+FLOOR_MARGIN = 1000.0
+LEAST_FLOOR = 1e-11
+FIRST_FLOOR = 1e-8
+EVENED = 1 / 3  # the part of the exponent that does not act between blocks
+
+
+class Statistics(NamedTuple):
+    """Of the samples, in the current bases. The variances average 1."""
+
+    variances: Vector
+    floor: jax.Array
+    bases: jax.Array
+    covariances: jax.Array
+
+
+def start(params: Any, layout: Layout) -> Statistics:
+    dtype = trees.scalar_dtype(params)
+    identities = [jnp.broadcast_to(jnp.eye(s[-1], dtype=dtype), s) for s in layout.shapes]
+    return Statistics(
+        variances=trees.working_zeros(params),
+        floor=jnp.full((), FIRST_FLOOR, dtype),
+        bases=layout.flatten(identities, dtype),
+        covariances=jnp.zeros(layout.size, dtype),
+    )
+
+
+def learn(
+    statistics: Statistics, rotation: Rotation, sample: Vector, valid: jax.Array, count: jax.Array
+) -> Statistics:
+    """From a rotated sample with a mean square of 1, which is zero unless it is `valid`."""
+    dtype = statistics.floor.dtype
+    rate = jnp.where(valid, jnp.maximum(RATE, 1 / (count.astype(dtype) + 1)), 0)
+    squares = entrywise(jnp.square, sample)
+    products = rotation.layout.flatten(rotation.products(sample), dtype)
+    return statistics._replace(
+        variances=trees.add_scaled(trees.scale(1 - rate, statistics.variances), rate, squares),
+        floor=jnp.where(valid, _next_floor(statistics, squares), statistics.floor),
+        covariances=statistics.covariances + rate * (products - statistics.covariances),
+    )
+
+
+def _next_floor(statistics: Statistics, squares: Vector) -> jax.Array:
+    """Moves towards the floor under the variances that best predicts the next `squares`.
+
+    That is the maximum of a Gaussian likelihood. It is high where quiet directions can
+    wake, as for a rare feature; a long step along those would be noise alone.
+    """
+    floor = statistics.floor
+
+    def share(variance: jax.Array) -> jax.Array:
+        return jnp.where(variance > 0, 1 / (1 + variance / floor.astype(variance.dtype)), 0)
+
+    shares = entrywise(share, statistics.variances)
+    surprise = trees.dot(trees.multiply(shares, shares), squares) / floor
+    surprise = trees.ratio(surprise, trees.total(shares), 1)
+    factor = jnp.exp(jnp.minimum(RATE * (surprise - 1), 1))
+    return jnp.clip(floor * factor, LEAST_FLOOR, 1 / FLOOR_MARGIN)
+
+
+def diagonal(statistics: Statistics, rotation: Rotation, exponent: jax.Array) -> Vector:
+    """Its squares are the floored variances to the power of minus `exponent`, within a block.
+
+    Between blocks the power is less, or the quietest would take nearly all of each step.
+    """
+
+    def entry(variance: jax.Array, mean: jax.Array) -> jax.Array:
+        floor, power = (x.astype(mean.dtype) for x in (FLOOR_MARGIN * statistics.floor, exponent))
+        return jnp.exp(power / 2 * (EVENED * jnp.log(mean + floor) - jnp.log(variance + floor)))
+
+    return entrywise(entry, statistics.variances, rotation.block_means(statistics.variances))
+
+
+def turn(statistics: Statistics, rotation: Rotation) -> tuple[Statistics, Rotation]:
+    """Moves to the covariances' eigenvectors. Also returns the way there from the old bases."""
+    layout, dtype = rotation.layout, statistics.bases.dtype
+    found = [_eigen(covariance) for covariance in layout.unflatten(statistics.covariances)]
+    change = rotation.using([vectors for vectors, _ in found])
+    squared = rotation.using([vectors**2 for vectors, _ in found])
+    turned = statistics._replace(
+        variances=squared.into(statistics.variances),
+        bases=layout.flatten(list(map(_compose, rotation.matrices, change.matrices)), dtype),
+        covariances=layout.flatten([covariance for _, covariance in found], dtype),
+    )
+    return turned, change
+
+
+def _eigen(covariance: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The eigenvectors, and the covariance in their basis.
+
+    That is diagonal but for `eigh`'s error, which the next turn can then put right.
+    """
+    vectors = jnp.linalg.eigh(covariance)[1][..., ::-1]
+    identity = jnp.broadcast_to(jnp.eye(vectors.shape[-1], dtype=vectors.dtype), vectors.shape)
+    vectors = jnp.where(jnp.all(jnp.isfinite(vectors)), vectors, identity)
+    return vectors, _times(vectors.mT, _times(covariance, vectors))
+
+
+def _compose(basis: jax.Array, change: jax.Array) -> jax.Array:
+    """Their product, with a Newton-Schulz step that keeps it orthogonal over any run."""
+    product = _times(basis, change)
+    return 1.5 * product - 0.5 * _times(product, _times(product.mT, product))
+
+
+def _times(left: jax.Array, right: jax.Array) -> jax.Array:
+    return contract("...ij,...jk->...ik", left, right)

@@ -1,0 +1,126 @@
+"""Measures the curvature along the way down, or finds the way back to a finite loss."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.lax import stop_gradient
+
+from srkcd_optax._calling.call import Origin, Reading
+from srkcd_optax._calling.leaves import Vector
+from srkcd_optax._engine import norms
+from srkcd_optax._kronecker import preconditioner
+from srkcd_optax._kronecker.descent import Descent
+from srkcd_optax._kronecker.state import Parts
+from srkcd_optax._stages import loops, trees
+
+FIRST_STEPS = 10  # all are measured, because the preconditioner changes fastest at first
+WARY = 2.0  # a trust above this has every step measured
+SPAN = 1e-3  # of the leaves' sizes
+LOCAL = 0.5  # the most that the gradient may change over that at the start
+CLOSER, TRIES = 8.0, 6
+
+
+class Probe(NamedTuple):
+    """The search, as far as it has got.
+
+    Attributes:
+      index: of the next try. The first `TRIES` look ahead, and as many more look back.
+      done: whether the search is over.
+      size: the step size of the latest look ahead.
+      span: δ, which the first measurement sets.
+      curvature: the estimate, for the loss over its unit.
+      loss: next to the origin, or 0 if not known. The caller's `value` may be another function's.
+      retreat: the multiple of the velocity to undo, if that leads to a finite loss.
+      gradients: those spent.
+    """
+
+    index: jax.Array  # type: ignore[assignment]
+    done: jax.Array
+    size: jax.Array
+    span: jax.Array
+    curvature: jax.Array
+    loss: jax.Array
+    retreat: jax.Array
+    gradients: jax.Array
+
+    @property
+    def lost(self) -> jax.Array:
+        """Whether the loss is not finite here, so that there is no step to take."""
+        return self.index > TRIES
+
+
+def run(
+    sample: Callable[[Vector], Reading], origin: Origin, descent: Descent, parts: Parts
+) -> Probe:
+    """`sample` is called in one place, so that the loss is compiled once."""
+
+    def attempt(probe: Probe) -> Probe:
+        point = _point(origin, descent, parts.momentum.velocity, probe)
+        return _digest(origin, descent, probe, sample(point))
+
+    return loops.while_loop(_goes_on, attempt, _begin(origin, descent, parts))
+
+
+@jax.jit
+def _begin(origin: Origin, descent: Descent, parts: Parts) -> Probe:
+    count, curvature = parts.counters.count, parts.curvature / descent.unit
+    due = (count < FIRST_STEPS) | preconditioner.turns(parts.learnt, count)
+    due |= (parts.momentum.age == 0) | (curvature == 0) | (parts.momentum.trust > WARY)
+    due |= parts.span < SPAN / 2  # the radius is no guard on so rough a loss
+    span = jnp.where(parts.span > 0, parts.span, SPAN / CLOSER) / descent.length
+    return Probe(
+        index=jnp.where(descent.finite, jnp.int32(0), TRIES),
+        done=descent.finite & ~(due & descent.usable & (descent.wanted > 0)),
+        size=jnp.maximum(span, descent.shortest),
+        span=parts.span,
+        curvature=curvature,
+        loss=jnp.zeros_like(span),
+        retreat=jnp.zeros_like(span),
+        gradients=jnp.int32(0),
+    )
+
+
+@jax.jit
+def _goes_on(probe: Probe) -> jax.Array:
+    return ~probe.done
+
+
+def _retreat(probe: Probe) -> jax.Array:
+    """½, 1, 2, …: a chain may have lengthened the updates, or several may have gone unseen."""
+    return 2 ** (probe.index - TRIES - 1).astype(probe.span.dtype)
+
+
+@jax.jit
+def _point(origin: Origin, descent: Descent, velocity: Vector, probe: Probe) -> Vector:
+    ahead = trees.scale(probe.size, descent.direction)
+    move = trees.select(probe.index < TRIES, ahead, trees.scale(_retreat(probe), velocity))
+    return stop_gradient(trees.subtract(origin.params, move))
+
+
+@jax.jit
+def _digest(origin: Origin, descent: Descent, probe: Probe, reading: Reading) -> Probe:
+    gradient, loss = stop_gradient((reading.gradient, reading.loss))
+    ahead = probe.index < TRIES
+    finite = jnp.isfinite(loss) & jnp.isfinite(trees.largest(gradient))
+    change = trees.scale(1 / descent.unit, trees.subtract(gradient, origin.incoming))
+    changed = trees.ratio(
+        norms.norm(descent.factor.from_gradient(change)), norms.length(descent.gradient)
+    )
+    last = (probe.size <= descent.shortest) | (probe.index == TRIES - 1)
+    # A long look can end where the gradient is alike by chance, so the first one is short.
+    local, first = CLOSER * changed <= LOCAL, probe.span == 0
+    measured = ahead & finite & (local | last | ~first)
+    span = jnp.where(local, CLOSER, 1) * probe.size * descent.length
+    found, old = changed / probe.size, probe.curvature
+    return Probe(
+        index=jnp.where(measured, probe.index, probe.index + 1),
+        done=measured | (~ahead & finite) | (probe.index == 2 * TRIES - 1),
+        size=jnp.where(measured, probe.size, jnp.maximum(probe.size / CLOSER, descent.shortest)),
+        span=jnp.where(measured & first, span, probe.span),
+        curvature=jnp.where(measured, jnp.maximum(found, jnp.sqrt(found) * jnp.sqrt(old)), old),
+        loss=jnp.where(measured, loss, probe.loss),
+        retreat=jnp.where(~ahead & finite, _retreat(probe), 0),
+        gradients=probe.gradients + 1,
+    )

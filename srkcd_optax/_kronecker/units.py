@@ -1,0 +1,43 @@
+"""The size σ of each leaf. Moves are measured in these units, so that no leaf sets another's."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+
+from srkcd_optax._calling.bundles import Bundles
+from srkcd_optax._calling.leaves import Vector
+from srkcd_optax._engine import norms
+from srkcd_optax._stages import trees
+
+
+def advance(sizes: Vector, params: Vector, gradient: Vector, bundles: Bundles) -> Vector:
+    """A leaf's size is 0 until its first gradient, and then fixed.
+
+    It is the leaf's root mean square. A leaf that starts smaller than the median entry, as a
+    bias does, gets that entry's size, unless a longer gradient shows that its units are small.
+    """
+    if not sizes:
+        return sizes
+    dtype, leaves = trees.scalar_dtype(sizes), bundles.split(sizes)
+    entries = jnp.array([float(max(math.prod(shape), 1)) for shape in bundles.shapes], dtype)
+
+    def root_mean_squares(vector: Vector) -> jax.Array:
+        lengths = [norms.norm([leaf]).astype(dtype) for leaf in bundles.split(vector)]
+        return jnp.stack(lengths) / jnp.sqrt(entries)
+
+    own, slope = root_mean_squares(params), root_mean_squares(gradient)
+    moves = (slope > 0) & jnp.isfinite(jnp.max(slope) + jnp.max(own))
+    weights = jnp.where(moves, entries, 0)
+    typical = jnp.maximum(_median(own, weights), jax.lax.rsqrt(jnp.sum(weights)))
+    found = jnp.maximum(own, typical * jnp.minimum(_median(slope, weights) / slope, 1))
+    found = jnp.where(moves, found, 0)
+    return bundles.join(
+        [jnp.where(old != 0, old, found[i].astype(old.dtype)) for i, old in enumerate(leaves)]
+    )
+
+
+def _median(values: jax.Array, weights: jax.Array) -> jax.Array:
+    """The least value with at least half the weight at or below it."""
+    below = jnp.sum(jnp.where(values[None] <= values[:, None], weights[None], 0), axis=1)
+    return jnp.min(jnp.where(2 * below >= jnp.sum(weights), values, jnp.inf))

@@ -1,0 +1,7 @@
+"""`srkcd_tuning_free`. Pickles name the state by this package."""
+
+from srkcd_optax._tuning_free.optimizer import TuningFreeState, srkcd_tuning_free
+
+TuningFreeState.__module__ = __name__
+
+__all__ = ["TuningFreeState", "srkcd_tuning_free"]
