@@ -53,6 +53,7 @@ nav:
       - architecture.md
   - Measurements:
       - pinns.md
+      - scorecard.md
       - performance.md
       - reproduction.md
       - experiments.md

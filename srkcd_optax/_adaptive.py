@@ -168,13 +168,13 @@ def _plan(
 
     # An entry whose factor is 0 is held, so any scale does.
     roots = None if factors is None else [jnp.sqrt(jnp.where(d == 0, 1, d)) for d in factors]
-    metric = preconditioned.Diagonal(roots)
-    surface = preconditioned.build(origin, metric, tracker.curvature)
-    estimate = curvature.recall(tracker, surface)
+    preconditioner = preconditioned.Diagonal(roots)
+    objective = preconditioned.build(origin, preconditioner, tracker.curvature)
+    estimate = curvature.recall(tracker, objective)
     stiffness = share * longest_stiffness(max_stages, damping)
     plan = Plan(
-        surface,
-        Limits(share * rate * surface.unit, stiffness, max_stages, damping, _MAX_DISTORTION),
+        objective,
+        Limits(share * rate * objective.unit, stiffness, max_stages, damping, _MAX_DISTORTION),
         estimate,
         iterations=curvature.iterations(estimate, due),
         fall=curvature.FALL,

@@ -1,5 +1,6 @@
 """A training loop and small problems that the library's tests share."""
 
+import contextlib
 import functools
 
 import chex
@@ -8,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from jax.sharding import AxisType
+from jax.sharding import PartitionSpec as P
 
 CURVATURES = np.array([0.1, 1.0, 4.0], np.float32)
 
@@ -27,6 +30,21 @@ def bowl(w):
 
 def quadratic(curvatures):
     return lambda w: jnp.sum(curvatures * w**2) / 2
+
+
+def network(seed, width=16):
+    """The layers of a small network from one number to one."""
+    rng, sides = np.random.default_rng(seed), ((1, width), (width, width), (width, 1))
+    return [
+        {"w": np.float32(rng.normal(size=s) * (2 / sum(s)) ** 0.5), "b": np.zeros(s[1], "float32")}
+        for s in sides
+    ]
+
+
+def predict(layers, x, activation=jnp.tanh):
+    for layer in layers[:-1]:
+        x = activation(x @ layer["w"] + layer["b"])
+    return x @ layers[-1]["w"] + layers[-1]["b"]
 
 
 def step(tx, loss, params, state, *, pass_grad=False, **batch):
@@ -81,3 +99,23 @@ class Counted:
     def count(self):
         jax.effects_barrier()
         return len(self._calls)
+
+
+def data_parallel(function, in_specs, **options):
+    mesh = jax.make_mesh((8,), ("data",), axis_types=(AxisType.Auto,))
+    return jax.jit(jax.shard_map(function, mesh=mesh, in_specs=in_specs, out_specs=P(), **options))
+
+
+@contextlib.contextmanager
+def compilations():
+    seen, listening = [], True  # the oldest supported JAX cannot remove one listener
+
+    def listen(event, duration, **details):
+        if listening and event.endswith("backend_compile_duration"):
+            seen.append(details)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield seen
+    finally:
+        listening = False

@@ -1,1 +1,1 @@
-"""How an automatic optimizer chooses a step and checks it."""
+"""What the automatic optimizers share."""

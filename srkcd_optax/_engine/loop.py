@@ -31,7 +31,7 @@ class Outcome(NamedTuple):
       move: the update: a step, a way back to where the loss is finite, or zero.
       accepted: whether it is a step.
       rejected: whether the first attempt failed.
-      extended: whether the step's extension was kept.
+      extended: whether the step's extrapolation was kept.
       share: how much shorter than planned the next step should be.
       step_size: the step's, in the loss's own units; 0 if there was none, or it had no effect.
       stages: the stages of the last attempt.
@@ -39,8 +39,8 @@ class Outcome(NamedTuple):
       bend: how much the slope rose along the step, in the loss's own units.
       distortion: the step's, if the plan limits it.
       estimate: of curvature, as it stands now.
-      reach: for the next extension.
-      response: to the metric's probe, if the plan has one.
+      reach: for the next extrapolation.
+      response: to the preconditioner's probe, if the plan has one.
     """
 
     move: Vector
@@ -68,9 +68,9 @@ def run(call: Call, plan: Plan) -> Outcome:
     return _conclude(plan, loops.while_loop(_goes_on, turn, _begin(plan)))
 
 
-def next_counters(book: counters.Counters, outcome: Outcome) -> counters.Counters:
+def next_counters(counted: counters.Counters, outcome: Outcome) -> counters.Counters:
     return counters.advance(
-        book, outcome.stages, outcome.gradients, outcome.rejected, outcome.step_size
+        counted, outcome.stages, outcome.gradients, outcome.rejected, outcome.step_size
     )
 
 
@@ -157,7 +157,7 @@ def _sample(objective: PreconditionedObjective, x: Vector, reading: Reading) -> 
     gradient = objective.from_gradient(reading.gradient)
     if reading.move is None or reading.cut is None:
         return Sample(x, gradient, reading.loss, None)
-    reached = objective.metric.from_move(reading.move)
+    reached = objective.preconditioner.from_move(reading.move)
     x = region.made(objective.origin.region, x, reached, reading.cut)
     return Sample(x, gradient, reading.loss, trees.any_of(reading.cut))
 
@@ -165,7 +165,7 @@ def _sample(objective: PreconditionedObjective, x: Vector, reading: Reading) -> 
 @jax.jit
 def _conclude(plan: Plan, search: Search) -> Outcome:
     objective, step = plan.objective, search.step
-    params, move = objective.origin.params, objective.metric.to_move(step.displacement)
+    params, move = objective.origin.params, objective.preconditioner.to_move(step.displacement)
     # A retry can get so short that it passes every check by changing nothing.
     moved = trees.largest(trees.subtract(trees.add(params, move), params)) > 0
     stuck = search.accepted & (search.failures > 0) & ~moved

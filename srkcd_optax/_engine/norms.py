@@ -24,7 +24,7 @@ def overlap(left: Vector, right: Vector) -> jax.Array:
 
 
 def length(vector: Vector) -> jax.Array:
-    """The norm in one pass, for moves and for a objective's gradients, whose squares fit."""
+    """The norm in one pass, for moves and for an objective's gradients, whose squares fit."""
     return jnp.sqrt(dot(vector, vector))
 
 

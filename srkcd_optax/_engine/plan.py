@@ -21,7 +21,7 @@ class Task(enum.IntEnum):
     ROUNDING = 2
     RESPONSE = 3
     STAGE = 4
-    EXTEND = 5
+    EXTRAPOLATE = 5
     SHORTEN = 6
 
 
@@ -38,7 +38,7 @@ class Extrapolation(Protocol):
     """An optimizer's way to lengthen a checked step, for one more gradient. It is a pytree."""
 
     @property
-    def radius(self) -> jax.Array:
+    def reach(self) -> jax.Array:
         """The longest one that is trusted."""
 
     def propose(self, objective: PreconditionedObjective, estimate: Estimate, step: Step) -> Vector:
@@ -47,14 +47,14 @@ class Extrapolation(Protocol):
     def judge(
         self, objective: PreconditionedObjective, estimate: Estimate, step: Step, end: Sample
     ) -> tuple[jax.Array, jax.Array]:
-        """Whether to keep it, and the next radius."""
+        """Whether to keep it, and the next reach."""
 
 
 class Plan(NamedTuple):
     """What an optimizer asks of the engine.
 
     Attributes:
-      objective: the loss, in the optimizer's metric.
+      objective: the loss, in the optimizer's preconditioner.
       limits: on the step.
       estimate: of curvature, to start from.
       iterations: the gradients to spend on improving it.
@@ -106,7 +106,7 @@ def agenda(gradients: Mapping[Task, Any]) -> jax.Array:
 def possible(plan: Plan) -> list[Task]:
     needs = {
         Task.RESPONSE: plan.measures_response,
-        Task.EXTEND: plan.momentum,
+        Task.EXTRAPOLATE: plan.momentum,
         Task.SHORTEN: plan.objective.origin.gradient,
     }
     return [task for task in Task if needs.get(task, True) is not None]

@@ -38,7 +38,7 @@ class PreconditionedObjective(NamedTuple):
 
     Attributes:
       origin: the point x = 0.
-      metric: maps x to moves.
+      preconditioner: maps x to moves.
       unit: a power of two near the gradient's size, so that no square overflows.
       gradient: the stage gradient at x = 0.
       gradient_norm: its length.
@@ -46,22 +46,24 @@ class PreconditionedObjective(NamedTuple):
     """
 
     origin: Origin
-    metric: Diagonal
+    preconditioner: Diagonal
     unit: jax.Array
     gradient: Vector
     gradient_norm: jax.Array
     usable: jax.Array
 
     def point(self, x: Vector) -> Vector:
-        return trees.add(self.origin.params, self.metric.to_move(x))
+        return trees.add(self.origin.params, self.preconditioner.to_move(x))
 
     def from_gradient(self, gradient: Vector) -> Vector:
-        return self.metric.from_gradient(trees.scale(1 / self.unit, gradient))
+        return self.preconditioner.from_gradient(trees.scale(1 / self.unit, gradient))
 
     def relative(self, power: float) -> Vector:
         """The x that moves each parameter by its own size times its epsilon to a power."""
         pairs = zip(stop_gradient(self.origin.params), self.origin.epsilons, strict=True)
-        return self.metric.from_move([trees.scale(epsilon**power, w) for w, epsilon in pairs])
+        return self.preconditioner.from_move(
+            [trees.scale(epsilon**power, w) for w, epsilon in pairs]
+        )
 
     def chain_change(self, x: Vector) -> jax.Array | float:
         """What the chain's share of the stage gradient adds to the loss along x."""
@@ -75,18 +77,22 @@ class PreconditionedObjective(NamedTuple):
 
     def least_curvature(self) -> jax.Array:
         """The curvature at which a plain gradient step fills the room."""
-        return norms.length(self.metric.to_move(self.gradient)) / self.room()
+        return norms.length(self.preconditioner.to_move(self.gradient)) / self.room()
 
 
-def build(origin: Origin, metric: Diagonal, curvature: jax.Array) -> PreconditionedObjective:
+def build(
+    origin: Origin, preconditioner: Diagonal, curvature: jax.Array
+) -> PreconditionedObjective:
     peak = trees.largest(stop_gradient(origin.incoming))
     usable = jnp.isfinite(peak)
     if origin.gradient is not None:
         usable &= jnp.isfinite(trees.largest(stop_gradient(origin.gradient)))
     scale = jnp.maximum(peak, _SHORTEST_STEP * stop_gradient(curvature))
     unit = _power_of_two(trees.invertible(jnp.where(usable & (scale > 0), scale, 1)))
-    gradient = metric.from_gradient(trees.scale(1 / unit, origin.incoming))
-    return PreconditionedObjective(origin, metric, unit, gradient, norms.length(gradient), usable)
+    gradient = preconditioner.from_gradient(trees.scale(1 / unit, origin.incoming))
+    return PreconditionedObjective(
+        origin, preconditioner, unit, gradient, norms.length(gradient), usable
+    )
 
 
 def _power_of_two(value: jax.Array) -> jax.Array:

@@ -51,7 +51,7 @@ def place(
     """
     params = stop_gradient(objective.origin.params)
     signs = directions.signs_like(seed, params)
-    wanted = objective.metric.to_move(trees.scale(_SPACING * resolution, signs))
+    wanted = objective.preconditioner.to_move(trees.scale(_SPACING * resolution, signs))
 
     def limited(move: jax.Array, w: jax.Array, sign: jax.Array, epsilon: float) -> jax.Array:
         coarsest = jnp.abs(trees.scale(jnp.maximum(_COARSEST, 2 * epsilon), w))
@@ -61,7 +61,7 @@ def place(
     spacing = jax.tree.map(limited, wanted, params, signs, objective.origin.epsilons)
     factor = jnp.asarray(_PLACES, resolution.dtype)[left - 1]
     factor = jnp.where(_looks_closer(seed), factor / _CLOSER, factor)
-    return objective.metric.from_move(trees.scale(factor, spacing))
+    return objective.preconditioner.from_move(trees.scale(factor, spacing))
 
 
 def accumulate(difference: Vector, change: Vector, left: jax.Array) -> Vector:

@@ -50,7 +50,7 @@ def _if_inside(sample: Sample, measured: Any) -> Any:
 
 def _propose_way_back(plan: Plan, search: Search) -> Proposal:
     multiple = jnp.asarray(WAY_BACK[::-1], search.share.dtype)[search.agenda[Task.STEP_BACK] - 1]
-    last_move = plan.objective.metric.from_move(plan.last_move)
+    last_move = plan.objective.preconditioner.from_move(plan.last_move)
     return _proposal(search, trees.scale(-multiple, last_move))
 
 
@@ -147,7 +147,7 @@ def _digest_stage(plan: Plan, search: Search, sample: Sample) -> Search:
         sample.loss,
     )
     accepted = verdict.ok & (step.taken == step.size.stages)
-    following = {Task.STAGE: ~accepted, Task.EXTEND: accepted & (plan.momentum is not None)}
+    following = {Task.STAGE: ~accepted, Task.EXTRAPOLATE: accepted & (plan.momentum is not None)}
     search = search._replace(agenda=agenda(following), step=step, accepted=accepted)
     verdict = verdict._replace(met=_if_inside(sample, verdict.met))
     return loops.when(~verdict.ok, lambda search: _retry(search, verdict), search)
@@ -186,17 +186,17 @@ def _changed(step: Step, keep: jax.Array, sample: Sample) -> Step:
     )
 
 
-def _propose_extension(plan: Plan, search: Search) -> Proposal:
+def _propose_extrapolation(plan: Plan, search: Search) -> Proposal:
     assert plan.momentum is not None
     found = plan.momentum.propose(plan.objective, search.estimate, search.step)
     return _proposal(search, trees.add(search.step.displacement, found))
 
 
-def _digest_extension(plan: Plan, search: Search, sample: Sample) -> Search:
+def _digest_extrapolation(plan: Plan, search: Search, sample: Sample) -> Search:
     assert plan.momentum is not None
     keep, reach = plan.momentum.judge(plan.objective, search.estimate, search.step, sample)
     step = _changed(search.step, keep, sample)
-    return _spend(search, Task.EXTEND, step=step, extended=keep, reach=reach)
+    return _spend(search, Task.EXTRAPOLATE, step=step, extended=keep, reach=reach)
 
 
 def look_for_overshoot(plan: Plan, search: Search) -> Search:
@@ -225,6 +225,6 @@ TASKS = {
     Task.ROUNDING: Halves(_propose_rounding, _digest_rounding),
     Task.RESPONSE: Halves(_propose_response, _digest_response),
     Task.STAGE: Halves(_propose_stage, _digest_stage),
-    Task.EXTEND: Halves(_propose_extension, _digest_extension),
+    Task.EXTRAPOLATE: Halves(_propose_extrapolation, _digest_extrapolation),
     Task.SHORTEN: Halves(_propose_shorter, _digest_shorter),
 }

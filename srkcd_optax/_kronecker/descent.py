@@ -36,6 +36,7 @@ class Descent(NamedTuple):
 
     Attributes:
       factor: C.
+      sizes: σ, or 0 for an entry that is held.
       unit: the length of the incoming gradient u in the leaves' units, or 1 if not `usable`.
       finite: whether the gradient is, and the loss as far as it is known.
       usable: whether it is finite and not zero.
@@ -50,6 +51,7 @@ class Descent(NamedTuple):
     """
 
     factor: Factor
+    sizes: Vector
     unit: jax.Array
     finite: jax.Array
     usable: jax.Array
@@ -106,7 +108,7 @@ def find(
     epsilon = jnp.max(jnp.array([0.0, *origin.epsilons], length.dtype))
     shortest = epsilon ** (2 / 3) * jnp.maximum(reached, 1) / length
     share = decay * jnp.minimum(reviewed.trust, 1)
-    way_down = factor, unit, finite, usable, gradient, direction, length
+    way_down = factor, moving, unit, finite, usable, gradient, direction, length
     descent = Descent(*way_down, wanted, shortest, share, cosine, lags)
     usual = jnp.where(usable, usual + LENGTH_RATE * (logarithm - usual), parts.usual_length)
     return descent, parts._replace(

@@ -68,6 +68,7 @@ def _begin(origin: Origin, descent: Descent, parts: Parts) -> Probe:
     count, curvature = parts.counters.count, parts.curvature / descent.unit
     due = (count < FIRST_STEPS) | preconditioner.turns(parts.learnt, count)
     due |= (parts.momentum.age == 0) | (curvature == 0) | (parts.momentum.trust > WARY)
+    due |= parts.counters.stages > 1  # one look along the gradient can miss the top curvature
     due |= parts.span < SPAN / 2  # the radius is no guard on so rough a loss
     span = jnp.where(parts.span > 0, parts.span, SPAN / CLOSER) / descent.length
     return Probe(
@@ -110,7 +111,8 @@ def _digest(origin: Origin, descent: Descent, probe: Probe, reading: Reading) ->
     )
     last = (probe.size <= descent.shortest) | (probe.index == TRIES - 1)
     # A long look can end where the gradient is alike by chance, so the first one is short.
-    local, first = CLOSER * changed <= LOCAL, probe.span == 0
+    plain = norms.norm(trees.multiply(change, descent.sizes))
+    local, first = CLOSER * plain <= LOCAL, probe.span == 0
     measured = ahead & finite & (local | last | ~first)
     span = jnp.where(local, CLOSER, 1) * probe.size * descent.length
     found, old = changed / probe.size, probe.curvature

@@ -38,7 +38,7 @@ class Rotation:
     def block_means(self, vector: Vector) -> Vector:
         """Each entry's is the mean of its block, or of its leaf if that is not rotated."""
         leaves = self.bundles.split(vector)
-        groups = {i: (i,) for i in range(len(leaves))}
+        groups: dict[int, tuple[int, ...]] = {i: (i,) for i in range(len(leaves))}
         groups |= {i: block.leaves for block in self.layout.blocks for i in block.leaves}
 
         def mean(group: tuple[int, ...]) -> jax.Array:

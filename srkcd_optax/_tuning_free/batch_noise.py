@@ -61,9 +61,9 @@ def look_back(level: jax.Array, trail: Trail, origin: Origin) -> tuple[jax.Array
         share = jnp.abs((own - trail.start_slope - trail.bend) / trail.start_slope)
         found = curvature.envelope(level, jnp.minimum(share, 1))
         # Weight decay or momentum moves the chain's share of the slope. A step long enough
-        # to move it by half the slope has overshot; noise alone can move it by the whole.
+        # to move it by half the slope has overshot; under noise it can move by any amount.
         drift = (incoming - own) - (trail.incoming_slope - trail.start_slope)
-        allowed = -trail.incoming_slope * jnp.where(is_noisy(found), 1.5, 0.5)
+        allowed = jnp.where(is_noisy(found), 0, -trail.incoming_slope / 2)
         return jnp.where(jnp.isfinite(share), found, level), (allowed > 0) & (drift > allowed)
 
     return jax.lax.cond(trail.start_slope != 0, compare, lambda: (level, jnp.array(False)))
@@ -81,7 +81,7 @@ def checked_trail(
     own = incoming if origin.gradient is None else norms.dot(origin.gradient, move)
     known = outcome.accepted & ~restart & jnp.isfinite(own + incoming + outcome.bend)
     # Slopes that rounding could have made would pass for batch noise.
-    blur = outcome.estimate.rounding * norms.length(objective.metric.from_move(move))
+    blur = outcome.estimate.rounding * norms.length(objective.preconditioner.from_move(move))
     comparable = known & (jnp.maximum(jnp.abs(own), jnp.abs(incoming)) / objective.unit > blur)
     return Trail(
         previous=trees.select(outcome.accepted, move, trail.previous),

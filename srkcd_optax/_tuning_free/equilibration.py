@@ -90,7 +90,7 @@ def advance(
     probed: jax.Array | None,
     count: jax.Array,
 ) -> tuple[Statistics, jax.Array]:
-    """Also returns whether the metric has changed."""
+    """Also returns whether the preconditioner has changed."""
     if response is None or probed is None:
         return statistics, jnp.array(False)
     learns = probed & objective.usable
@@ -104,7 +104,7 @@ def _equilibrate(
     """Learns from the gradient's `response` to random signs, without batch noise.
 
     An entry's mean squared response is the squared length of its row of the Hessian in
-    x. The metric moves towards making those equal. Where they are, the parameters'
+    x. The preconditioner moves towards making those equal. Where they are, the parameters'
     units no longer matter; the gradients' root mean square only halves their effect.
     """
     # A flat row, such as a saturated unit's, is boosted only until it fills its share of the room.
@@ -112,7 +112,7 @@ def _equilibrate(
     typical = jnp.maximum(objective.room() / size**0.5, 1)
     filling = entrywise(
         lambda step, w: size / _ROOM * step / jnp.maximum(w, typical.astype(w.dtype)),
-        objective.metric.to_move(objective.gradient),
+        objective.preconditioner.to_move(objective.gradient),
         objective.origin.params,
     )
     rows, length = norms.unit(

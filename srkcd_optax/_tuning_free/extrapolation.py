@@ -4,7 +4,7 @@ A Chebyshev step removes the error along high curvature and leaves the rest. Its
 gradient gives the curvature along it, which is enough to minimise a quadratic model over
 the plane of this step and the last one. On a quadratic, that is the conjugate gradient
 method with the Chebyshev step as its preconditioner. A momentum rule may also give the
-extension outright.
+extrapolation outright.
 """
 
 from typing import NamedTuple
@@ -31,10 +31,10 @@ class Momentum(NamedTuple):
     """What a step is extended with, in x.
 
     Attributes:
-      fitted: whether to fit the model. If not, the extension is `direction` itself.
-      direction: the last step, or the extension.
+      fitted: whether to fit the model. If not, the extrapolation is `direction` itself.
+      direction: the last step, or the extrapolation.
       bend: how much the slope rose along the last step; 0 restarts the momentum.
-      reach: the longest extension that the model is trusted for.
+      reach: the longest extrapolation that the model is trusted for.
     """
 
     fitted: jax.Array
@@ -48,7 +48,7 @@ class Momentum(NamedTuple):
     def judge(
         self, objective: PreconditionedObjective, estimate: Estimate, step: Step, end: Sample
     ) -> tuple[jax.Array, jax.Array]:
-        """The lengths of conjugate steps vary widely, so a short one leaves the radius."""
+        """The lengths of conjugate steps vary widely, so a short one leaves the reach."""
         keep = _accepts(self, objective, estimate, step, end.x, end.gradient, end.loss)
         length = norms.length(end.x)
         return keep, jnp.where(keep, jnp.maximum(self.reach, 2 * length), length / 4)
@@ -90,7 +90,7 @@ def _accepts(
     gradient: Vector,
     loss: jax.Array,
 ) -> jax.Array:
-    """Judges an extension by the gradient and the loss at its `end`.
+    """Judges an extrapolation by the gradient and the loss at its `end`.
 
     A short one may go uphill: a move along a curved valley climbs the wall, and the next step
     takes that back. A fitted one may rise by as much as its slope promised to fall.

@@ -1,10 +1,10 @@
 """Chooses what a step is extended with.
 
-Without batch noise, it is the last step, with weights that `extension` fits. That crawls
+Without batch noise, it is the last step, with weights that `extrapolation` fits. That crawls
 along a valley that is narrow and curved, and whose floor is flatter than rounding lets the
 fit see. So once a cycle, a crawl is extended by a leap: the whole cycle's move once more.
 
-With batch noise, the weights would fit one batch. The extension is an average instead.
+With batch noise, the weights would fit one batch. The extrapolation is an average instead.
 """
 
 from typing import Any, NamedTuple
@@ -32,7 +32,7 @@ class Memory(NamedTuple):
     """The fields of the state.
 
     Attributes:
-      reach: the longest move that is trusted: an extension, or under noise a plain step.
+      reach: the longest move that is trusted: an extrapolation, or under noise a plain step.
       velocity: the cycle's move so far, or under noise the average.
     """
 
@@ -83,14 +83,14 @@ def recall(
     noisy: jax.Array,
     count: jax.Array,
 ) -> Momentum:
-    velocity = objective.metric.from_move(memory.velocity)
+    velocity = objective.preconditioner.from_move(memory.velocity)
     length = norms.length(velocity)
     crawls = length < _CRAWL * norms.length(objective.relative(0))
     blur = _BLUR * rounding * length / trees.size(velocity) ** 0.5
     downhill = norms.dot(objective.gradient, velocity) < blur
     leaps = (count % _CYCLE == 0) & crawls & downhill & (memory.reach < _SPARE_REACH * length)
     fitted = ~noisy & ~leaps
-    direction = trees.select(fitted, objective.metric.from_move(trail.previous), velocity)
+    direction = trees.select(fitted, objective.preconditioner.from_move(trail.previous), velocity)
     return Momentum(fitted, direction, trail.bend / objective.unit, memory.reach)
 
 
@@ -98,7 +98,7 @@ def advance(
     memory: Memory, plan: Plan, outcome: Outcome, noisy: jax.Array, count: jax.Array
 ) -> tuple[Memory, jax.Array]:
     """Also returns whether the update was a leap."""
-    if plan.momentum is None:
+    if not isinstance(plan.momentum, Momentum):
         return memory, jnp.array(False)
     fitted = plan.momentum.fitted
     keeps = jnp.where(noisy, outcome.extended & ~outcome.rejected, count % _CYCLE != 0)

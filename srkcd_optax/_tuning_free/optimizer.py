@@ -20,7 +20,7 @@ from srkcd_optax._engine.plan import Plan
 from srkcd_optax._stages import loops, trees
 from srkcd_optax._tuning_free import batch_noise, equilibration, unchecked
 from srkcd_optax._tuning_free import momentum as momenta
-from srkcd_optax._tuning_free.unchecked import Coast, Switches
+from srkcd_optax._tuning_free.unchecked import Candidate, Switches
 
 _GROW = 1.5
 _VECTORS = ("probe", "mean_square", "previous", "velocity")
@@ -46,7 +46,7 @@ class TuningFreeState(NamedTuple):
       incoming_slope: the same for the incoming update, which a chain may have changed.
       bend: how much the slope rose along the last update; 0 if unchecked.
       probe: the power iteration's vector. Its length is the move that rounding can hide.
-      mean_square: the metric, which divides the gradient by its root.
+      mean_square: the preconditioner, which divides the gradient by its root.
       previous: the last checked step, or the sum of the unchecked ones since.
       velocity: the sum of the latest steps; under noise, their running average.
     """
@@ -148,16 +148,16 @@ def srkcd_tuning_free(
         call, count, dtype = Call(objective, state, _VECTORS), state.count, objective.dtype
         epsilon = hyper.non_negative_at("damping", damping, count, dtype)
         most = jnp.asarray(hyper.stages_at(max_stages, count), dtype)
-        coast, state = unchecked.propose(call.origin, call.state, switches)
-        coast = coast._replace(move=call.confine(coast.move))
+        candidate, state = unchecked.propose(call.origin, call.state, switches)
+        candidate = candidate._replace(move=call.confine(candidate.move))
 
-        def check(coast: Coast, state: Any) -> tuple[Vector, Any]:
-            plan, state = _plan(call.origin, state, coast, epsilon, most, switches)
+        def check(candidate: Candidate, state: Any) -> tuple[Vector, Any]:
+            plan, state = _plan(call.origin, state, candidate, epsilon, most, switches)
             outcome = loop.run(call, plan)
             return outcome.move, _remember(state, plan, outcome)
 
         take = functools.partial(unchecked.take, cost=call.origin.cost)
-        return call.result(*loops.either(coast.due, check, take, coast, state))
+        return call.result(*loops.either(candidate.due, check, take, candidate, state))
 
     return optax.GradientTransformationExtraArgs(init_fn, update_fn)
 
@@ -166,33 +166,33 @@ def srkcd_tuning_free(
 def _plan(
     origin: Origin,
     state: Any,
-    coast: Coast,
+    candidate: Candidate,
     damping: jax.Array,
     max_stages: jax.Array,
     switches: Switches,
 ) -> tuple[Plan, Any]:
-    state = unchecked.hand_over(coast, state)
+    state = unchecked.hand_over(candidate, state)
     noisy, count = batch_noise.is_noisy(state.noise), state.count
-    metric = preconditioned.Diagonal()
+    preconditioner = preconditioned.Diagonal()
     if switches.precondition:
         statistics, factor = equilibration.normalised(read(equilibration.Statistics, state))
-        trusted = jnp.where(factor > 0, state.stiffness, 1)  # trust is earned in a metric
+        trusted = jnp.where(factor > 0, state.stiffness, 1)  # trust is earned in a preconditioner
         state = state._replace(
             **fields(statistics), curvature=factor * state.curvature, stiffness=trusted
         )
-        metric = equilibration.diagonal(statistics)
-    surface = preconditioned.build(origin, metric, state.curvature)
+        preconditioner = equilibration.diagonal(statistics)
+    objective = preconditioned.build(origin, preconditioner, state.curvature)
     tracker = read(curvature.Tracker, state)
-    estimate = curvature.recall(tracker, surface, along_gradient=noisy)
+    estimate = curvature.recall(tracker, objective, along_gradient=noisy)
     due = noisy | curvature.is_due(tracker, count)
     longest = jnp.minimum(state.stiffness, longest_stiffness(max_stages, damping))
-    stiffness = jnp.where(noisy, coast.stiffness, longest)
-    step_size = trees.ratio(stiffness, surface.least_curvature(), jnp.inf)
+    stiffness = jnp.where(noisy, candidate.stiffness, longest)
+    step_size = trees.ratio(stiffness, objective.least_curvature(), jnp.inf)
     memory, trail = read(momenta.Memory, state), read(batch_noise.Trail, state)
-    momentum = momenta.recall(memory, trail, surface, estimate.rounding, noisy, count)
+    momentum = momenta.recall(memory, trail, objective, estimate.rounding, noisy, count)
     learns = ~noisy & equilibration.is_due(tracker, count)
     plan = Plan(
-        surface,
+        objective,
         Limits(step_size, stiffness, max_stages, damping),
         estimate,
         iterations=curvature.iterations(estimate, due),
@@ -202,17 +202,17 @@ def _plan(
         seed=count,
         measures_response=learns if switches.precondition else None,
         momentum=momentum if switches.momentum else None,
-        wanted=coast.due,
+        wanted=candidate.due,
     )
     return plan, state
 
 
 @jax.jit
 def _remember(state: Any, plan: Plan, outcome: loop.Outcome) -> Any:
-    surface, noisy = plan.objective, batch_noise.is_noisy(state.noise)
+    objective, noisy = plan.objective, batch_noise.is_noisy(state.noise)
     statistics, probed = read(equilibration.Statistics, state), plan.measures_response
     statistics, learnt = equilibration.advance(
-        statistics, surface, outcome.response, probed, state.count
+        statistics, objective, outcome.response, probed, state.count
     )
     outcome = unchecked.held_in(outcome, plan, noisy)
     memory, leapt = momenta.advance(read(momenta.Memory, state), plan, outcome, noisy, state.count)
@@ -221,7 +221,7 @@ def _remember(state: Any, plan: Plan, outcome: loop.Outcome) -> Any:
         **fields(
             loop.next_counters(read(counters.Counters, state), outcome),
             loop.next_tracker(read(curvature.Tracker, state), plan, outcome, stale=learnt),
-            batch_noise.checked_trail(read(batch_noise.Trail, state), surface, outcome, leapt),
+            batch_noise.checked_trail(read(batch_noise.Trail, state), objective, outcome, leapt),
             statistics,
             memory,
         ),

@@ -33,7 +33,7 @@ class Switches(NamedTuple):
     detect_noise: bool
 
 
-class Coast(NamedTuple):
+class Candidate(NamedTuple):
     """A step through noise, as it would be without a check.
 
     Attributes:
@@ -80,7 +80,7 @@ def held_in(outcome: Outcome, plan: Plan, noisy: jax.Array) -> Outcome:
 
 
 @functools.partial(jax.jit, static_argnames="switches")
-def propose(origin: Origin, state: Any, switches: Switches) -> tuple[Coast, Any]:
+def propose(origin: Origin, state: Any, switches: Switches) -> tuple[Candidate, Any]:
     """Does what every update does. Either `take` or `hand_over` follows.
 
     This is most of the optimizer's time on mini-batches, so it writes only two vectors.
@@ -98,7 +98,7 @@ def propose(origin: Origin, state: Any, switches: Switches) -> tuple[Coast, Any]
     settled = noisy & was_noisy & (before.noisy_steps >= _CHECKED_STEPS)
     usual = (length < state.reach) & jnp.isfinite(origin.loss) & ~overshot
     due = ~(settled & usual) | (state.unmeasured >= _interval(before))
-    # Without a reach, the metric may be an older checkpoint's, and not normalised yet.
+    # Without a reach, the preconditioner may be an older checkpoint's, and not normalised yet.
     pushes = noisy & (state.reach > 0) & jnp.isfinite(length)
 
     trusted = jnp.minimum(jnp.where(overshot, state.stiffness / _RETREAT, state.stiffness), 1)
@@ -118,32 +118,32 @@ def propose(origin: Origin, state: Any, switches: Switches) -> tuple[Coast, Any]
         step = equilibration.precondition(statistics, step)
     move = momentum.carried(step, state.velocity, weights)
     noise = Noise(level, counters.saturating_add(before.noisy_steps, noisy))
-    coast = Coast(due, move, stiffness, step_size, clipped * length, overshot, weights)
-    return coast, state._replace(**fields(noise, statistics))
+    candidate = Candidate(due, move, stiffness, step_size, clipped * length, overshot, weights)
+    return candidate, state._replace(**fields(noise, statistics))
 
 
 @jax.jit
-def take(coast: Coast, state: Any, cost: int) -> tuple[Vector, Any]:
+def take(candidate: Candidate, state: Any, cost: int) -> tuple[Vector, Any]:
     """Takes the step unchecked."""
-    book = counters.advance(read(counters.Counters, state), 1, cost, False, coast.step_size)
-    return coast.move, state._replace(
-        **fields(book, batch_noise.unchecked_trail(read(Trail, state), coast.move)),
-        velocity=momentum.averaged(coast.move, state.velocity, coast.weights),
+    counted = counters.advance(read(counters.Counters, state), 1, cost, False, candidate.step_size)
+    return candidate.move, state._replace(
+        **fields(counted, batch_noise.unchecked_trail(read(Trail, state), candidate.move)),
+        velocity=momentum.averaged(candidate.move, state.velocity, candidate.weights),
         unmeasured=state.unmeasured + cost,
     )
 
 
-def hand_over(coast: Coast, state: Any) -> Any:
+def hand_over(candidate: Candidate, state: Any) -> Any:
     """The state for the engine to start from."""
-    noisy, reach = batch_noise.is_noisy(state.noise), jnp.where(coast.overshot, 0, state.reach)
-    usual = curvature.envelope(reach, _USUAL * coast.length)
-    average = momentum.averaged(coast.move, state.velocity, coast.weights)
-    average = trees.select(coast.weights.new > 0, average, trees.zeros_like(average))
+    noisy, reach = batch_noise.is_noisy(state.noise), jnp.where(candidate.overshot, 0, state.reach)
+    usual = curvature.envelope(reach, _USUAL * candidate.length)
+    average = momentum.averaged(candidate.move, state.velocity, candidate.weights)
+    average = trees.select(candidate.weights.new > 0, average, trees.zeros_like(average))
     return state._replace(
-        reach=jnp.where(noisy & jnp.isfinite(coast.length), usual, reach),
+        reach=jnp.where(noisy & jnp.isfinite(candidate.length), usual, reach),
         velocity=trees.select(noisy, average, state.velocity),
-        stiffness=jnp.where(coast.overshot, state.stiffness / _RETREAT, state.stiffness),
-        bend=jnp.where(coast.overshot, 0, state.bend),
+        stiffness=jnp.where(candidate.overshot, state.stiffness / _RETREAT, state.stiffness),
+        bend=jnp.where(candidate.overshot, 0, state.bend),
     )
 
 

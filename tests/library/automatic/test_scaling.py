@@ -48,6 +48,20 @@ def test_it_agrees_with_levenberg_marquardt(x64, model, truth, start, width):
     np.testing.assert_allclose(final, best.x, rtol=1e-5)
 
 
+def test_kronecker_keeps_a_fit_beside_a_pole(x64):
+    x, truth = np.linspace(0.5, 6, 50), np.array([0.19, 0.006, 0.0105])
+
+    def model(b):
+        return jnp.exp(-b[0] * x) / (b[1] + b[2] * x)
+
+    def loss(b):
+        return jnp.sum((model(b) - model(truth)) ** 2)
+
+    run = jax.jit(lambda start: train(so.srkcd_kronecker(1500), loss, start, 1500)[0])
+    for start in np.linspace([0.1, 0.01, 0.02], [0.15, 0.008, 0.01], 5):
+        np.testing.assert_allclose(run(start), truth, rtol=1e-6)
+
+
 @pytest.mark.slow
 def test_a_parameter_whose_gradient_is_only_rounding_stays_near():
     model = nn.Sequential(

@@ -68,8 +68,7 @@ def test_noisy_least_squares_ends_near_the_exact_fit():
 
 
 @pytest.mark.slow
-def test_a_network_that_has_fitted_its_data_mostly_stays_fitted():
-    """Rounding decides which rare run is thrown off; see the limits in docs/adaptive.md."""
+def test_a_network_that_has_fitted_its_data_stays_fitted():
     pixels, labels = load_digits(return_X_y=True)
     pixels, labels, model = (
         jnp.asarray(pixels[:500] / 16),
@@ -86,8 +85,10 @@ def test_a_network_that_has_fitted_its_data_mostly_stays_fitted():
         late = jax.tree.map(lambda x: x[1500::100], points)
         return jax.vmap(loss, (0, None))(late, np.arange(500)).max()
 
-    worst = [worst_late_loss(jax.random.key(s), batch_indices(500, 16, 4000, s)) for s in range(20)]
-    assert np.sum(np.array(worst) < 0.01) >= 18
+    worst = [
+        worst_late_loss(jax.random.key(s), batch_indices(500, 16, 4000, s)) for s in range(100)
+    ]
+    assert np.max(worst) < 0.01, np.sort(worst)[-5:]
 
 
 def test_weight_decay_far_above_the_curvature():

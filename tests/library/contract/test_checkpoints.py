@@ -109,3 +109,37 @@ def test_a_released_run_that_was_noisy_or_stalled_goes_on(situation, function, b
     _, points = jax.lax.scan(step, (run["params"], run["state"]), noise)
     assert np.abs(points).max() < 5
     np.testing.assert_allclose(points[-1], best, atol=0.05)
+
+
+# The stored state has bases for each matrix of the first, and none for the long axis.
+SHAPED = {"heads": np.ones((3, 2, 4), np.float32), "long": {"w": np.ones((600, 2), np.float32)}}
+
+
+def shaped_loss(params):
+    gaps = [(x - np.linspace(0, 2, x.size).reshape(x.shape)) for x in jax.tree.leaves(params)]
+    return sum(jnp.sum(gap**2 + gap**4) for gap in gaps)
+
+
+@pytest.mark.parametrize("through", ["flax", "pickle", "orbax"])
+def test_a_released_state_with_other_bases_goes_on_with_them(through, tmp_path):
+    stored = (FIXTURES / f"{KRONECKER}.stacked.v1.msgpack").read_bytes()
+    tx = KRONECKER.build(total_steps=400, rank=0)
+    run = serialization.from_bytes({"params": SHAPED, "state": tx.init(SHAPED)}, stored)
+    if through == "pickle":
+        run = pickle.loads(pickle.dumps(run))
+    if through == "orbax":  # which wants the stored shapes
+        like = KRONECKER.build(rank=0, max_side=512, stacked=True).init(SHAPED)
+        with ocp.StandardCheckpointer() as checkpointer:
+            checkpointer.save(tmp_path / "run", run)
+            checkpointer.wait_until_finished()
+            run = checkpointer.restore(tmp_path / "run", {"params": SHAPED, "state": like})
+    chex.assert_trees_all_equal(
+        serialization.to_state_dict(run), serialization.msgpack_restore(stored)
+    )
+    assert run["state"].bases.shape != tx.init(SHAPED).bases.shape
+
+    def step(carry, _):
+        return support.step(tx, shaped_loss, *carry), shaped_loss(carry[0])
+
+    _, losses = jax.lax.scan(step, (run["params"], run["state"]), length=400)
+    assert losses.max() == losses[0] and losses[-1] < 1e-8 * losses[0]

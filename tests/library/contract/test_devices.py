@@ -26,7 +26,7 @@ from tests.library.contract.kinds import (
     every_kind_briefly,
 )
 from tests.library.contract.sharded import DATA, PARAMS, STEPS, loss
-from tests.support import assert_close
+from tests.support import assert_close, data_parallel
 from tests.versions import set_mesh
 
 
@@ -75,11 +75,6 @@ def replica_step(kind, tracked):
         return optax.apply_updates(params, updates), state
 
     return step, (PARAMS, tx.init(PARAMS))
-
-
-def data_parallel(function, in_specs, **options):
-    mesh = jax.make_mesh((8,), ("data",), axis_types=(AxisType.Auto,))
-    return jax.jit(jax.shard_map(function, mesh=mesh, in_specs=in_specs, out_specs=P(), **options))
 
 
 @every_kind
@@ -145,8 +140,8 @@ def local(w, c):
     ],
     ids=["grad", "jit", "mean afterwards", "shared statistics", "parameters divided"],
 )
-def test_a_grad_fn_that_shard_map_sums_is_refused(gradient):
-    with pytest.raises(ValueError, match=r"sum over axis 'data'.*value_fn"):
+def test_a_grad_fn_that_shard_map_sums_gets_a_warning(gradient):
+    with pytest.warns(UserWarning, match=r"sum over axis 'data'.*value_fn"):
         sharded_step(gradient)
 
 
@@ -161,9 +156,16 @@ def test_a_grad_fn_that_shard_map_sums_is_refused(gradient):
     ],
     ids=["mean loss", "sum divided", "by hand", "by hand, averaged", "own parameters"],
 )
+@pytest.mark.filterwarnings("error:grad_fn")
 def test_any_other_grad_fn_is_averaged(gradient):
     expected = SRKCD.expected(support.quadratic(1.0), np.ones(2, np.float32), 1)
     assert_close(sharded_step(gradient), expected)
+
+
+def test_a_grad_fn_of_a_loss_divided_by_the_whole_batch_is_right():
+    with pytest.warns(UserWarning, match="divided by the whole batch"):
+        found = sharded_step(jax.grad(lambda w, c: local(w, c) / 8))
+    assert_close(found, SRKCD.expected(support.quadratic(1.0), np.ones(2, np.float32), 1))
 
 
 def test_a_misused_axis_name_is_explained():

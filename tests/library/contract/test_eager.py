@@ -19,7 +19,7 @@ from tests.library.contract.kinds import (
     every_kind,
     every_kind_briefly,
 )
-from tests.support import assert_close, bowl, shaped_like_the_parameters
+from tests.support import assert_close, bowl, compilations, shaped_like_the_parameters
 from tests.versions import set_mesh
 
 SCHEDULED = {
@@ -28,21 +28,6 @@ SCHEDULED = {
     "chained": support.slow(optax.chain(optax.clip(1.0), so.srkcd_tuning_free())),
     "bound": support.slow(so.srkcd_adaptive(1.0, curvature_bound=4.0)),
 }
-
-
-@contextlib.contextmanager
-def compilations():
-    seen, listening = [], True  # the oldest supported JAX cannot remove one listener
-
-    def listen(event, duration, **details):
-        if listening and event.endswith("backend_compile_duration"):
-            seen.append(details)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        yield seen
-    finally:
-        listening = False
 
 
 def test_compilations_are_seen():

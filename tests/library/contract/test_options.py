@@ -14,9 +14,7 @@ from jax.sharding import PartitionSpec as P
 
 import srkcd_optax as so
 from tests import support
-from tests.library.contract.test_devices import data_parallel
-from tests.library.contract.test_eager import compilations
-from tests.support import assert_close, slow
+from tests.support import assert_close, compilations, data_parallel, slow
 from tests.versions import enable_x64, set_mesh
 
 # The entries do not interact, so a box's solution is the clipped one.

@@ -1,0 +1,205 @@
+"""The algorithm of docs/kronecker.md in NumPy, with dense matrices and none of the library.
+
+The parameters are one vector: a matrix by rows, its bias as one more row, and then a scalar.
+"""
+
+import collections
+
+import numpy as np
+from numpy.linalg import eigh, norm
+from numpy.polynomial import Chebyshev
+from scipy.linalg import block_diag
+
+DAMPING, MAX_STAGES, MOMENTUM, EXPONENT = 2.0, 4, 0.97, 0.75
+
+
+def chebyshev(s):
+    """The stability limit of s stages, and each stage's two weights."""
+    w0, t = 1 + DAMPING / s**2, Chebyshev.basis
+    w1 = t(s)(w0) / t(s).deriv()(w0)
+    later = [(t(j - 2)(w0) / t(j)(w0), 2 * w1 * t(j - 1)(w0) / t(j)(w0)) for j in range(2, s + 1)]
+    return 2 * w0 / w1, [(0, w1 / w0), *later]
+
+
+def rms(x):
+    return norm(x) / np.sqrt(len(x))
+
+
+class Preconditioner:
+    def __init__(self, shape, rank):
+        self.shape, self.rank, self.n = shape, rank, np.prod(shape) + 1
+        self.covariances = [np.zeros((side, side)) for side in shape]
+        self.q, self.v, self.floor = np.eye(self.n), np.zeros(self.n), 1e-8
+        self.d, self.last, self.samples = np.ones(self.n), np.zeros(self.n), []
+        self.u, self.shares = np.zeros((0, self.n)), np.zeros(0)
+
+    def turns(self, k):
+        return k > 0 and k % (8 if k < 128 else 32 if self.rank else 16) == 0
+
+    def diagonal(self):
+        means = np.append(np.full(self.n - 1, self.v[:-1].mean()), self.v[-1])
+        floor = 1000 * self.floor
+        return ((means + floor) ** (1 / 3) / (self.v + floor)) ** (EXPONENT / 2)
+
+    def turn(self, k):
+        q = block_diag(np.kron(*(eigh(c)[1] for c in self.covariances)), 1)
+        change, old = q.T @ self.q, self.d
+        self.q, self.v = q, change**2 @ self.v
+        self.d = self.diagonal()
+        if self.rank and k > 128:
+            new = [np.sqrt(0.28 / 32) * y / norm(y) for y in self.samples[-32:] if y.any()]
+            rows = np.vstack([np.sqrt(0.72 * self.shares)[:, None] * self.u, *new])
+            _, singular, u = np.linalg.svd(rows / old @ change.T * self.d)
+            self.u, self.shares = u[: self.rank], singular[: self.rank] ** 2 / np.sum(singular**2)
+
+    def learn(self, k, g):
+        """Returns C without the sizes, and how far the gradient is from the last."""
+        if self.turns(k):
+            self.turn(k)
+        change, y = norm(g - self.last), np.zeros(self.n)
+        if np.isfinite(change):
+            raw, self.last = (g - self.last) / rms(g - self.last), g
+            y, rate, block = self.q.T @ raw, max(0.05, 1 / (k + 1)), raw[:-1].reshape(self.shape)
+            if self.v.any():
+                p = self.floor / (self.floor + self.v)
+                surprise = np.sum(p**2 * y**2) / (self.floor * p.sum())
+                self.floor *= np.exp(min(0.05 * (surprise - 1), 1))
+                self.floor = np.clip(self.floor, 1e-11, 1e-3)
+            self.v += rate * (y**2 - self.v)
+            for c, product in zip(
+                self.covariances, (block @ block.T, block.T @ block), strict=True
+            ):
+                c += rate * (product - c)
+        if k < 128 or not self.rank:
+            self.d = self.diagonal()
+        self.samples.append(self.d * y)
+        shrink = np.eye(self.n) + self.u.T * ((1 + self.shares / 3e-5) ** -0.5 - 1) @ self.u
+        return self.q * self.d @ shrink, change
+
+
+class Optimizer:
+    """`seen` counts the rules that were reached."""
+
+    def __init__(self, total_steps, radius, shape, rank):
+        self.total, self.radius, self.shape = total_steps, radius, shape
+        self.preconditioner, self.seen = Preconditioner(shape, rank), collections.Counter()
+        self.sizes, self.velocity, self.trust = None, 0.0, 1.0
+        self.s = self.k = self.age = self.streak = self.curvature = self.span = self.gradients = 0
+
+    def update(self, w, u, evaluate):
+        """`evaluate` gives the loss and its gradient, and `u` is the incoming update."""
+        own = evaluate(w)[1]
+
+        def look(move):
+            self.gradients += 1
+            loss, gradient = evaluate(w + move)
+            return loss, gradient + u - own
+
+        if self.sizes is None:
+            self.choose_sizes(w, u)
+        c, change = self.preconditioner.learn(self.k, self.sizes * u)
+        self.gradients += 1
+        if np.all(np.isfinite(u)):
+            move = self.descend(w, u, own, self.sizes[:, None] * c, change, look)
+        else:
+            move = self.retreat(lambda move: look(move)[0])
+        self.k += 1
+        return move
+
+    def choose_sizes(self, w, u):
+        cuts = [np.prod(self.shape) - self.shape[1], len(w) - 1]
+        own, slope = (np.concatenate([rms(x) + 0 * x for x in np.split(v, cuts)]) for v in (w, u))
+        typical, usual = (np.sort(x)[(len(w) - 1) // 2] for x in (own, slope))
+        self.sizes = np.maximum(own, max(typical, len(w) ** -0.5) * np.minimum(usual / slope, 1))
+
+    def restart(self, why):
+        self.age, self.streak, self.trust = 0, 0, min(self.trust, 1) / 2
+        self.seen[why] += 1
+
+    def fail(self, why):
+        self.trust **= 0.9
+        self.restart(why)
+
+    def retreat(self, loss_at):
+        self.streak, self.s = 0, 1
+        self.fail("not finite")
+        for multiple in 2.0 ** np.arange(-1, 5):
+            if np.isfinite(loss_at(-multiple * self.velocity)):
+                self.seen["retreat"] += 1
+                return -multiple * self.velocity
+        return 0.0
+
+    def descend(self, w, u, own, c, change, look):
+        d = c @ c.T @ u
+        way, length, velocity = d / self.sizes, rms(d / self.sizes), self.velocity / self.sizes
+        heading = -way @ velocity / (norm(way) * norm(velocity)) if velocity.any() else 0
+        sign = int(heading > 0.5) - int(heading < -0.5)
+        self.streak = self.streak + sign if self.streak * sign > 0 else sign
+        usual = self.usual if self.age else length
+        if self.streak <= -2:
+            self.restart("reversed")
+
+        late = np.clip((self.k / self.total - 0.2) / 0.8, 0, 1)
+        decay = 1e-3 + (1 - 1e-3) * (1 + np.cos(np.pi * late)) / 2
+        wanted = self.trust * self.radius * min(decay / usual, 1 / length)
+        self.usual = usual**0.9 * length**0.1
+
+        least = np.finfo(float).eps ** (2 / 3) * max(rms(w / self.sizes), 1)
+        t, near = self.measure(u, c, d, length, least, look)
+        stable = decay * min(self.trust, 1) * chebyshev(MAX_STAGES)[0] / 1.2 / self.curvature
+        step = self.stages(min(wanted, stable), u, own, c, t, near, look)
+        if step is None:
+            self.fail("rejected")
+            return 0.0
+
+        cosine = u @ d / (norm(self.sizes * u) * norm(way)) if wanted <= stable else 0
+        weight = min(MOMENTUM ** np.clip(cosine / 0.006, 1, 4), self.age / (self.age + 3))
+        a, b = self.sizes * u, self.sizes * own
+        lags = norm(a - max(a @ b, 0) / (b @ b) * b) > max(norm(b), change)
+        grows = wanted <= stable and not lags and self.streak >= 4
+        weight = 0 if lags else weight
+        self.velocity, self.age = weight * self.velocity + step, self.age + 1
+        self.trust = 1.1 * self.trust if grows else self.trust**0.9
+        self.seen.update(lags=int(lags), grows=int(grows), by_curvature=int(wanted > stable))
+        return step + weight * self.velocity
+
+    def measure(self, u, c, d, length, least, look):
+        """Returns the step size of the look ahead, and the loss there if it was taken."""
+        t = max(self.span or 1e-3 / 8, least) / length
+        wary = self.trust > 2 or self.span < 1e-3 / 2 or self.age == 0 or self.s > 1
+        if not (wary or self.k < 10 or self.preconditioner.turns(self.k)):
+            self.seen["unmeasured"] += 1
+            return t, None
+        while True:
+            loss, gradient = look(-t * d)
+            changed = norm(c.T @ (gradient - u)) / norm(c.T @ u)
+            local = norm(self.sizes * (gradient - u)) <= norm(self.sizes * u) / 16
+            if np.isfinite(loss) and (self.span or local):
+                break
+            t /= 8
+            self.seen["closer"] += 1
+        self.span = self.span or 8 * t * length
+        self.curvature = max(changed / t, np.sqrt(changed / t * self.curvature))
+        return t, loss
+
+    def stages(self, size, u, own, c, t, near, look):
+        limits = [4 / 3, *(chebyshev(s)[0] for s in range(2, MAX_STAGES)), np.inf]
+        s = self.s = 1 + np.searchsorted(limits, 1.2 * size * self.curvature)
+        self.seen[f"{s} stages"] += 1
+        first = g = c.T @ u
+        x = increment = 0
+        for j, (past, push) in enumerate(chebyshev(s)[1], 1):
+            increment = past * increment - push * size * g
+            x = x + increment
+            if j == s and self.age > 0:
+                break
+            (loss, gradient), before = look(c @ x), g
+            g = c.T @ gradient
+            if not np.isfinite(loss):
+                return None
+            if norm(increment) > t * norm(first):
+                self.curvature = max(self.curvature, norm(g - before) / norm(increment))
+                climbed = near is not None and loss + (u - own) @ c @ x > near + 1e-3 * abs(near)
+                if climbed or norm(g) > 2 * norm(first):
+                    return None
+        return c @ x
