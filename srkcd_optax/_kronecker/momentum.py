@@ -18,7 +18,7 @@ USUAL_COSINE = 0.006
 MOST_SHORTENED = 4.0
 ALIGNED = 0.5  # a cosine
 REVERSALS, STRAIGHT_STEPS = 2, 4  # in a row
-GROW, SHRINK, RELAX = 1.1, 0.5, 0.9
+GROW, SHRINK, RELAX = 1.3, 0.5, 0.9
 
 
 class Momentum(NamedTuple):

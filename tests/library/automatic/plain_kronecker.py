@@ -159,7 +159,7 @@ class Optimizer:
         grows = wanted <= stable and not lags and self.streak >= 4
         weight = 0 if lags else weight
         self.velocity, self.age = weight * self.velocity + step, self.age + 1
-        self.trust = 1.1 * self.trust if grows else self.trust**0.9
+        self.trust = 1.3 * self.trust if grows else self.trust**0.9
         self.seen.update(lags=int(lags), grows=int(grows), by_curvature=int(wanted > stable))
         return step + weight * self.velocity
 

@@ -139,11 +139,14 @@ def test_a_step_takes_the_fewest_stages_that_are_stable_under_momentum():
         return history(tx, loss, jnp.array([0.01, 1.0]), 200)[1]
 
     states = jax.device_get(jax.vmap(run)(jnp.geomspace(1e-5, 1, 30)))
-    plain = (states.step_size > 0) & (states.curvature == np.roll(states.curvature, 1, axis=1))
-    stiffness, stages = (states.step_size * states.curvature)[plain], states.stages[plain]
+    stiffness, stages = states.step_size * states.curvature, states.stages
     limits = np.array([0, 4 / 3, *(references.limit(s, 2.0) for s in (2, 3, 4))]) / 1.2
-    assert np.all(np.bincount(stages)[1:] > 10)
-    assert np.all((0.999 * limits[stages - 1] < stiffness) & (stiffness < 1.001 * limits[stages]))
+    taken = stiffness > 0
+    assert np.all(np.bincount(stages[taken], minlength=5)[1:] > 10)
+    assert np.all((0.999 * limits[stages - 1] < stiffness)[taken])
+    # A stage may raise the curvature after the stages are chosen.
+    not_raised = states.curvature <= np.roll(states.curvature, 1, axis=1)
+    assert np.all((stiffness < 1.001 * limits[stages])[not_raised])
 
 
 def test_any_pytree_converges_and_masked_entries_never_move():
