@@ -11,14 +11,14 @@ def test_the_soliton_solves_its_equation(x64):
     equation, (x, t) = pinns.schroedinger(), np.random.default_rng(0).uniform(size=(2, 50))
 
     def exact(x, t):
-        return equation.exact(x, t, jnp)
+        return equation.solution(x, t, jnp)
 
     for term in (*equation.residuals(exact, x, t), *equation.conditions(exact, x, t)):
         np.testing.assert_allclose(term, 0, atol=1e-10)
 
 
 def test_the_sensors_follow_the_heat_equation():
-    exact, h = pinns.heat().exact, 1e-4
+    exact, h = pinns.heat().solution, 1e-4
     x, t = np.random.default_rng(0).uniform(size=(2, 50))
     rate = (exact(x, t + h) - exact(x, t - h)) / (2 * h)
     second = (exact(x + h, t) - 2 * exact(x, t) + exact(x - h, t)) / h**2
