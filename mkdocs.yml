@@ -49,6 +49,7 @@ nav:
   - How it works:
       - method.md
       - adaptive.md
+      - tuning_free.md
       - kronecker.md
       - architecture.md
   - Measurements:

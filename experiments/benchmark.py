@@ -229,25 +229,19 @@ def _metric(options: Options) -> Iterator[Record]:
         )
 
 
-_GROUPS = dict(
-    zip(
-        get_args(Group),
-        (
-            _cnn,
-            _wide,
-            _mlp,
-            _compile,
-            _memory,
-            _scaling,
-            _alternatives,
-            _leaves,
-            _pinn,
-            _batches,
-            _metric,
-        ),
-        strict=True,
-    )
-)
+_GROUPS = {
+    "cnn": _cnn,
+    "wide": _wide,
+    "mlp": _mlp,
+    "compile": _compile,
+    "memory": _memory,
+    "scaling": _scaling,
+    "alternatives": _alternatives,
+    "leaves": _leaves,
+    "pinn": _pinn,
+    "batches": _batches,
+    "metric": _metric,
+}
 
 
 def measure(options: Options) -> tuple[Record, Record]:

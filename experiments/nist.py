@@ -14,8 +14,10 @@ from experiments.common import cli, plotting, results
 from experiments.common.errors import require
 from experiments.common.results import Record
 from experiments.fits import files
+from experiments.scores import variants
+from experiments.study import contest
 
-METHODS = {"srkcd_tuning_free": so.srkcd_tuning_free, "L-BFGS": optax.lbfgs}
+OURS = "srkcd_tuning_free"
 SOLVED = 4  # digits, in every parameter
 CERTIFIED = 11
 
@@ -27,6 +29,10 @@ class Options(cli.CommonOptions):
     data_dir: Path = Path("nist")
     """A folder with any of the 27 .dat files."""
     updates: int = 1500
+    methods: tuple[str, ...] | None = None
+    """Run only these, named as in the table."""
+    changes: tuple[str, ...] = ()
+    """To srkcd_tuning_free, as for experiments.scorecard."""
 
 
 def solve(fit: files.Fit, tx: Any, updates: int) -> list[Record]:
@@ -61,11 +67,15 @@ def measure(options: Options) -> tuple[Record, Record]:
     fits = files.read_folder(options.data_dir)
     names = [fit.name for fit in fits]
     require(len(set(names)) == len(names), f"{options.data_dir}: it has a problem twice. Keep one.")
-    found: Record = {method: {} for method in METHODS}
-    for fit in fits:
-        print(f"Fitting {fit.name}", flush=True)
-        for method, build in METHODS.items():
-            found[method][fit.name] = solve(fit, build(), options.updates)
+    changes = variants.parse(options.changes)
+    ours = so.srkcd_tuning_free(**variants.arguments(OURS, changes))
+    methods = {OURS: ours, "L-BFGS": optax.lbfgs()}
+    found: Record = {name: {} for name in contest.among("methods", options.methods, [*methods])}
+    with variants.constants(changes):
+        for fit in fits:
+            print(f"Fitting {fit.name}", flush=True)
+            for method, problems in found.items():
+                problems[fit.name] = solve(fit, methods[method], options.updates)
     return results.settings_of(options, "seed"), {"methods": found}
 
 

@@ -15,23 +15,15 @@ from srkcd_optax._calling.call import Call, Origin
 from srkcd_optax._calling.leaves import Vector
 from srkcd_optax._calling.objective import Objective
 from srkcd_optax._calling.replicas import AxisName
-from srkcd_optax._engine import (
-    counters,
-    curvature,
-    loop,
-    norms,
-    preconditioned,
-    rounding,
-    trust,
-)
+from srkcd_optax._engine import back_off, counters, curvature, loop, norms, preconditioned, rounding
 from srkcd_optax._engine.checked_step import Limits, longest_stiffness
-from srkcd_optax._engine.parts import fields, read
+from srkcd_optax._engine.parts import read
 from srkcd_optax._engine.plan import Plan
 from srkcd_optax._stages import trees
 
-_RECOVER = 1.2
+RECOVER = 1.2
 # At 0.5, steps at a learning rate of 100 could still kill a small ReLU network.
-_MAX_DISTORTION = 0.2
+MAX_DISTORTION = 0.2
 
 
 class AdaptiveState(NamedTuple):
@@ -59,6 +51,15 @@ class AdaptiveState(NamedTuple):
     trust: jax.Array
     unmeasured: jax.Array
     probe: optax.Params
+
+
+class _Parts(NamedTuple):
+    """The same, by owner."""
+
+    counters: counters.Counters
+    tracker: curvature.Tracker
+    back_off: jax.Array
+    last_move: Vector
 
 
 def srkcd_adaptive(
@@ -122,15 +123,15 @@ def srkcd_adaptive(
     )
 
     def init_fn(params: optax.Params) -> AdaptiveState:
-        parts = counters.start(params), curvature.start(params)
-        return AdaptiveState(**fields(*parts), trust=trust.start(params))
+        tracker = curvature.start(params)
+        return _store(counters.start(params), tracker, back_off.start(params), tracker.eigenvector)
 
     def update_fn(
         updates: optax.Updates, state: Any, params: optax.Params | None = None, **extra_args: Any
     ) -> tuple[optax.Updates, AdaptiveState]:
         objective = objective_of(updates, params, extra_args)
         call, count, dtype = Call(objective, state, ("probe",)), state.count, objective.dtype
-        plan, state = _plan(
+        plan, parts = _plan(
             call.origin,
             call.state,
             hyper.non_negative_at("learning_rate", learning_rate, count, dtype),
@@ -142,9 +143,28 @@ def srkcd_adaptive(
             call.factors,
         )
         outcome = loop.run(call, plan)
-        return call.result(outcome.move, _remember(state, plan, outcome))
+        return call.result(outcome.move, _remember(parts, plan, outcome))
 
     return optax.GradientTransformationExtraArgs(init_fn, update_fn)
+
+
+def _load(state: Any) -> _Parts:
+    bare = curvature.is_bare(norms.norm(state.probe))
+    last_move = trees.select(bare, trees.zeros_like(state.probe), _unpacked(state.probe))
+    tracker = curvature.Tracker(state.curvature, state.probe, state.unmeasured)
+    return _Parts(read(counters.Counters, state), tracker, state.trust, last_move)
+
+
+def _store(
+    counted: counters.Counters, tracker: curvature.Tracker, factor: jax.Array, last_move: Any
+) -> AdaptiveState:
+    return AdaptiveState(
+        **counted._asdict(),
+        curvature=tracker.curvature,
+        trust=factor,
+        unmeasured=tracker.unmeasured,
+        probe=_pack_both(tracker.eigenvector, last_move),
+    )
 
 
 @jax.jit
@@ -156,46 +176,38 @@ def _plan(
     max_stages: jax.Array,
     bound: jax.Array | None,
     factors: Vector | None,
-) -> tuple[Plan, Any]:
-    tracker = read(curvature.Tracker, state)
+) -> tuple[Plan, _Parts]:
+    counted, tracker, share, last_move = parts = _load(state)
     tracker = tracker if bound is None else tracker._replace(curvature=bound)
-    due = curvature.is_due(tracker, state.count) & (bound is None)
-    bare = curvature.is_bare(norms.norm(state.probe))
-    last_move = trees.select(bare, trees.zeros_like(state.probe), _unpacked(state.probe))
-    decay_limit = _decay_limit(origin, factors, last_move, state.step_size)
-    stable = trees.ratio(decay_limit, state.step_size, 1)
-    share = state.trust * jnp.minimum(stop_gradient(stable), 1)
+    decay_limit = _decay_limit(origin, factors, last_move, counted.step_size)
+    share *= jnp.minimum(stop_gradient(trees.ratio(decay_limit, counted.step_size, 1)), 1)
 
     # An entry whose factor is 0 is held, so any scale does.
     roots = None if factors is None else [jnp.sqrt(jnp.where(d == 0, 1, d)) for d in factors]
-    preconditioner = preconditioned.Diagonal(roots)
-    objective = preconditioned.build(origin, preconditioner, tracker.curvature)
-    estimate = curvature.recall(tracker, objective)
+    objective = preconditioned.build(origin, preconditioned.Diagonal(roots), tracker.curvature)
+    estimate, measures = curvature.recall(tracker, objective), bound is None
     stiffness = share * longest_stiffness(max_stages, damping)
     plan = Plan(
         objective,
-        Limits(share * rate * objective.unit, stiffness, max_stages, damping, _MAX_DISTORTION),
+        Limits(share * rate * objective.unit, stiffness, max_stages, damping, MAX_DISTORTION),
         estimate,
-        iterations=curvature.iterations(estimate, due),
+        curvature.iterations(estimate, curvature.is_due(tracker, counted.count) & measures),
         fall=curvature.FALL,
-        measures_rounding=due & rounding.is_due(state.count),
+        measures_rounding=rounding.is_due(counted.count) & measures,
         last_move=last_move,
-        seed=state.count,
+        seed=counted.count,
     )
-    return plan, state._replace(trust=share)
+    return plan, parts._replace(back_off=share)
 
 
 @jax.jit
-def _remember(state: Any, plan: Plan, outcome: loop.Outcome) -> Any:
-    tracker = loop.next_tracker(read(curvature.Tracker, state), plan, outcome)
-    last_move = trees.select(outcome.accepted, outcome.move, plan.last_move)
-    growth = jnp.where(outcome.distortion < _MAX_DISTORTION / 2, _RECOVER, 1.0)
-    return state._replace(
-        **fields(
-            loop.next_counters(read(counters.Counters, state), outcome),
-            tracker._replace(probe=_pack_both(tracker.probe, last_move)),
-        ),
-        trust=trust.advance(state.trust, outcome, growth, 1.0),
+def _remember(parts: _Parts, plan: Plan, outcome: loop.Outcome) -> AdaptiveState:
+    growth = jnp.where(outcome.distortion < MAX_DISTORTION / 2, RECOVER, 1.0)
+    return _store(
+        loop.next_counters(parts.counters, outcome),
+        loop.next_tracker(parts.tracker, plan, outcome),
+        back_off.advance(parts.back_off, outcome, growth, 1.0),
+        trees.select(outcome.accepted, outcome.move, parts.last_move),
     )
 
 

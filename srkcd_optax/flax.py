@@ -6,13 +6,7 @@ from typing import Any, Self
 
 import optax
 
-from srkcd_optax._calling.functions import (
-    OWN_ARGUMENTS,
-    bind,
-    drop_aux,
-    taken_arguments,
-    takes_keywords,
-)
+from srkcd_optax._calling.functions import OWN_ARGUMENTS, drop_aux, taken_arguments, takes_keywords
 
 try:
     from flax import core, nnx
@@ -70,10 +64,9 @@ class TrainState(train_state.TrainState):
         passed = {"full_params": self.params, **(extra_args or {}), **passed}
         for name in ("value_fn", "grad_fn"):
             if passed.get(name) is not None:
-                _check_names(passed[name], name, passed, fields)
-                unused -= taken_arguments(passed[name], name, passed).keys()
-                function = bind(passed[name], name, passed)
-                passed[name] = _without_aux(function, name) if has_aux else function
+                taken = _taken_arguments(passed[name], name, passed, fields)
+                unused -= taken.keys()
+                passed[name] = _of_params(passed[name], name, taken, has_aux)
         if unused:
             raise TypeError(
                 f"apply_gradients got {sorted(unused)}, which neither {type(self).__name__} has "
@@ -90,15 +83,14 @@ class TrainState(train_state.TrainState):
         return stepped.replace(**{"tx": self.tx, **fields})
 
 
-def _check_names(
-    function: Any, name: str, passed: Mapping[str, Any], fields: Mapping[str, Any]
-) -> None:
+def _taken_arguments(
+    function: Any, name: str, passed: dict[str, Any], fields: dict[str, Any]
+) -> dict[str, Any]:
     """A field's new value is not for the loss, whose gradient was taken with the old one."""
-    taken = taken_arguments(function, name, {**fields, **passed})
     try:
-        taken_arguments(function, name, passed)
+        return taken_arguments(function, name, passed)
     except TypeError:
-        shared = sorted(taken.keys() - passed.keys())
+        shared = sorted(taken_arguments(function, name, fields | passed).keys() - passed.keys())
         raise TypeError(
             f"{name} needs {shared}, but apply_gradients takes that as a new value for the "
             f"state's field of the same name. Pass the loss's own as extra_args={{{shared[0]!r}: "
@@ -122,8 +114,14 @@ def _for_the_params_collection(passed: dict[str, Any], variables: Any) -> dict[s
     return {key: narrowed.get(key, value) for key, value in passed.items()}
 
 
-def _without_aux(function: Callable[[Any], Any], name: str) -> Callable[[Any], Any]:
-    return lambda params: drop_aux(function(params), name)
+def _of_params(
+    function: Any, name: str, keywords: dict[str, Any], has_aux: bool
+) -> Callable[[Any], Any]:
+    def call(params: Any) -> Any:
+        result = function(params, **keywords)
+        return drop_aux(result, name) if has_aux else result
+
+    return call
 
 
 def nnx_value_and_grad(

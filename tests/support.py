@@ -58,6 +58,13 @@ def step(tx, loss, params, state, *, pass_grad=False, **batch):
     return optax.apply_updates(params, updates), state
 
 
+def repeated(times, step, carry, *arguments):
+    """Waits for each call, or those on several devices could overtake one another."""
+    for _ in range(times):
+        carry = jax.block_until_ready(step(carry, *arguments))
+    return carry
+
+
 def history(tx, loss, params, steps=None, *, pass_grad=False, **batches):
     """The parameters and the state after each update. `batches` has a row for each."""
 

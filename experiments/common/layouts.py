@@ -23,16 +23,17 @@ Family = tuple[Path, str]
 def locate(path: Path) -> list[Path]:
     """One .npz archive, or the training images and labels and then the held-out ones."""
     require(path.exists(), f"{path}: no such folder or file. Check --data-dir.")
-    if path.is_file() and not _IDX.fullmatch(path.name):
+    named = _identify(path) if path.is_file() else None
+    if path.is_file() and not named:
         return [_archive(path)]
-    named = _family(path) if path.is_file() else None
-    files = list(_files(named[0] if named else path))
+    files = list(_files(named[0][0] if named else path))
     sets: dict[Family, dict[str, Path]] = {}
     for file in files:
-        if _IDX.fullmatch(file.name):
-            sets.setdefault(_family(file), {}).setdefault(_part(file), file)
+        if identity := _identify(file):
+            sets.setdefault(identity[0], {}).setdefault(identity[1], file)
     if named:
-        return _whole(named, sets.get(named, {}) | {_part(path): path})
+        family, part = named
+        return _whole(family, sets.get(family, {}) | {part: path})
 
     # What lies in the folder itself comes first.
     archives = [file for file in files if file.name.lower() == "mnist.npz"]
@@ -56,18 +57,13 @@ def _files(folder: Path) -> Iterator[Path]:
         yield from sorted(found, key=lambda p: (p.suffix.lower() == ".gz", p))
 
 
-def _family(file: Path) -> Family:
-    """Kaggle puts each file in a folder of the same name."""
-    match = _IDX.fullmatch(file.name)
-    assert match is not None
+def _identify(file: Path) -> tuple[Family, str] | None:
+    """An IDX file's set, and its part of that. Kaggle puts each in a folder of the same name."""
+    if (match := _IDX.fullmatch(file.name)) is None:
+        return None
     folder = file.parent.parent if _IDX.fullmatch(file.parent.name) else file.parent
-    return folder, match["prefix"].lower()
-
-
-def _part(file: Path) -> str:
-    match = _IDX.fullmatch(file.name)
-    assert match is not None
-    return _PARTS[2 * (match["split"].lower() != "train") + (match["kind"].lower() == "labels")]
+    part = 2 * (match["split"].lower() != "train") + (match["kind"].lower() == "labels")
+    return (folder, match["prefix"].lower()), _PARTS[part]
 
 
 def _whole(family: Family, parts: dict[str, Path]) -> list[Path]:

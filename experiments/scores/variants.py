@@ -37,22 +37,27 @@ def parse(changes: Sequence[str]) -> dict[str, Any]:
     return found
 
 
-def build(method: str, changes: dict[str, Any], full_batch: bool) -> list[Variant]:
+def arguments(method: str, changes: dict[str, Any]) -> dict[str, Any]:
     """A change without a dot in its name is an argument of the optimizer."""
-    arguments = {name: value for name, value in changes.items() if "." not in name}
+    found = {name: value for name, value in changes.items() if "." not in name}
     known = inspect.signature(getattr(so, method)).parameters if method in OURS else ()
-    for name in arguments:
+    for name in found:
         require(name in known, f"--changes names {name}, but {method} takes no such argument.")
+    return found
+
+
+def build(method: str, changes: dict[str, Any], full_batch: bool) -> list[Variant]:
+    given = arguments(method, changes)
     if method == "Adam":
         return [methods.warmed_up("Adam", "", optax.adam)]
     if method == "SOAP":
         return [v for v in methods.variants(full_batch) if v.method == "SOAP"]
     if method == "srkcd_tuning_free":
-        return [methods.tuning_free(**arguments)]
+        return [methods.tuning_free(**given)]
     if method == "srkcd_kronecker":
-        return [methods.kronecker(**arguments)]
+        return [methods.kronecker(**given)]
     return [
-        Variant(method, "", lambda *_: so.srkcd_adaptive(1.0, **arguments), None, methods.own_count)
+        Variant(method, "", lambda *_: so.srkcd_adaptive(1.0, **given), None, methods.own_count)
     ]
 
 

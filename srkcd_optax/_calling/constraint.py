@@ -56,29 +56,31 @@ class Constraint:
         entries = zip(move, self._leaves.dtypes, *ends(move), strict=True)
         return [_nudged(x, dtype, jnp.sign(p - end)) for x, dtype, end, p in entries]
 
-    @functools.cached_property
+    @property
     def coupled(self) -> list[frozenset[int]]:
         """The groups of leaves within which one entry's projection may depend on another."""
-        found = enumerate(jaxprs.sources(self._apply, self._start))
         return [
-            leaves | {i}
-            for i, (leaves, entrywise) in found
-            if not entrywise or leaves - {i} or jnp.iscomplexobj(self._start[i])
+            found.leaves | {i}
+            for i, found in enumerate(self._sources)
+            if not found.entrywise or found.leaves - {i} or jnp.iscomplexobj(self._start[i])
         ]
 
     @property
     def touched(self) -> set[int]:
         """The leaves that the projection does not return as they are."""
-        narrow = [x.astype(d) for x, d in zip(self._start, self._leaves.dtypes, strict=True)]
+        return {i for i, x in enumerate(self._sources) if not (x.untouched and x.leaves == {i})}
 
-        def project(point: Vector) -> list[Any]:
-            return self._leaves.entries(self._project(self._leaves.as_visible(point)))
+    @functools.cached_property
+    def _sources(self) -> list[jaxprs.Sources]:
+        """Traced in the parameters' own dtypes, so that no cast of ours shows."""
+        return jaxprs.sources(self._results, self._leaves.narrow(self._start))
 
-        return jaxprs.changed(project, narrow)
+    def _results(self, point: Vector) -> list[Any]:
+        projected = self._project(self._leaves.as_visible(point))
+        return self._leaves.entries(projected, "project's result")
 
     def _apply(self, point: Vector) -> Vector:
-        projected = self._project(self._leaves.as_visible(point))
-        return self._leaves.rounded(self._leaves.vector(projected, "project's result"))
+        return self._leaves.rounded(self._leaves.widen(self._results(point)))
 
 
 def _nudged(x: jax.Array, dtype: Any, way: jax.Array) -> jax.Array:

@@ -17,36 +17,23 @@ _ENTRYWISE = {
 
 
 class Sources(NamedTuple):
-    """The leaves that an array is computed from, and whether each entry needs only its own."""
+    """Where an array comes from.
+
+    Attributes:
+      leaves: those that it is computed from.
+      entrywise: whether each entry needs only its own.
+      untouched: whether it is one of them, merely handed through.
+    """
 
     leaves: frozenset[int] = frozenset()
     entrywise: bool = True
+    untouched: bool = False
 
 
 def sources(function: Callable[[Vector], Vector], like: Vector) -> list[Sources]:
     """For each leaf of the result. An operation that is not known counts as mixing entries."""
-    own = [Sources(frozenset([index])) for index in range(len(like))]
+    own = [Sources(frozenset([index]), untouched=True) for index in range(len(like))]
     return _follow(jax.make_jaxpr(function)(like).jaxpr, own)
-
-
-def changed(function: Callable[[Vector], Vector], like: Vector) -> set[int]:
-    """The leaves of the result that are not simply those of the argument."""
-    jaxpr = jax.make_jaxpr(function)(like).jaxpr
-    pairs = zip(jaxpr.invars, _unwrapped_results(jaxpr), strict=True)
-    return {index for index, (given, result) in enumerate(pairs) if given is not result}
-
-
-def _unwrapped_results(jaxpr: Any) -> list[Any]:
-    """The results, with an argument in place of each that an inner call only hands through."""
-    same: dict[int, Any] = {}
-    for equation in jaxpr.eqns:
-        if equation.primitive.name in _CALLS:
-            inner = _inside(equation)[0]
-            outer = dict(zip(map(id, inner.invars), equation.invars, strict=True))
-            for result, source in zip(equation.outvars, _unwrapped_results(inner), strict=True):
-                if id(source) in outer:
-                    same[id(result)] = same.get(id(outer[id(source)]), outer[id(source)])
-    return [same.get(id(result), result) for result in jaxpr.outvars]
 
 
 def sums_over(jaxpr: Any, axis: Any) -> Iterator[tuple[int, ...]]:

@@ -66,6 +66,10 @@ class Leaves:
         ]
 
     def vector(self, tree: Tree, name: str) -> Vector:
+        """As `entries`, in the working dtypes."""
+        return self.widen(self.entries(tree, name))
+
+    def entries(self, tree: Tree, name: str) -> list[Any]:
         """Checks a tree, which errors call `name`, and returns its moving leaves."""
         try:
             leaves = self._structure.flatten_up_to(tree)
@@ -86,21 +90,16 @@ class Leaves:
                     f"{name} is complex{where}, but the parameter is real. Take the "
                     "real part, or make the parameter complex."
                 )
-        return [_cast(leaves[i], trees.working_dtype(self._params[i])) for i in self._moving]
-
-    def entries(self, tree: Tree) -> list[Any]:
-        """A tree's moving leaves, as they are."""
-        leaves = self._structure.flatten_up_to(tree)
         return [leaves[i] for i in self._moving]
 
     def as_params(self, vector: Vector) -> Tree:
         """The parameters, with `vector` in place of the moving leaves."""
-        return self._fill(self._params, self._narrow(vector))
+        return self._fill(self._params, self.narrow(vector))
 
     def as_visible(self, vector: Vector) -> Tree:
         """As `as_params`, with the holes that the update has."""
         pairs = zip(self._params, self._updates, strict=True)
-        return self._fill([u if _is_hole(u) else p for p, u in pairs], self._narrow(vector))
+        return self._fill([u if _is_hole(u) else p for p, u in pairs], self.narrow(vector))
 
     def rounded(self, vector: Vector) -> Vector:
         """The values that the parameters' own dtypes hold."""
@@ -113,7 +112,7 @@ class Leaves:
             update if i in moving or _is_hole(update) else _zero_update(self._params[i])
             for i, update in enumerate(self._updates)
         ]
-        return self._fill(resting, self._narrow(vector))
+        return self._fill(resting, self.narrow(vector))
 
     def as_state(self, vector: Vector, previous: Tree) -> Tree:
         """A tree from `working_zeros`, with `vector` in place of the moving leaves."""
@@ -130,7 +129,13 @@ class Leaves:
         moving = ((self.paths[i], self._params[i]) for i in self._moving)
         return [Leaf(path, np.shape(x), trees.working_dtype(x)) for path, x in moving]
 
-    def _narrow(self, vector: Vector) -> Vector:
+    def widen(self, entries: list[Any]) -> Vector:
+        """Casts to the working dtypes."""
+        pairs = zip(entries, self._moving, strict=True)
+        return [_cast(leaf, trees.working_dtype(self._params[i])) for leaf, i in pairs]
+
+    def narrow(self, vector: Vector) -> Vector:
+        """Casts to the parameters' own dtypes."""
         return [_cast(leaf, dtype) for leaf, dtype in zip(vector, self.dtypes, strict=True)]
 
     def _fill(self, background: list[Any], vector: Vector) -> Tree:

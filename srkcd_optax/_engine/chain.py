@@ -12,12 +12,30 @@ from srkcd_optax._engine import norms
 from srkcd_optax._engine.checked_step import Step
 from srkcd_optax._engine.curvature import Estimate
 from srkcd_optax._engine.preconditioned import PreconditionedObjective
-from srkcd_optax._stages import trees
+from srkcd_optax._stages import loops, trees
 
-_WORTH_SHORTENING = 0.7
+WORTH_SHORTENING = 0.7
 
 
-def useful_share(objective: PreconditionedObjective, estimate: Estimate, step: Step) -> jax.Array:
+def shortened(
+    step: Step, objective: PreconditionedObjective, estimate: Estimate, accepted: jax.Array
+) -> Step:
+    """An `accepted` step, cut back if the chain has carried it past the loss's minimum."""
+    if objective.origin.gradient is None:
+        return step
+
+    def cut(step: Step) -> Step:
+        change = trees.subtract(step.gradient, objective.gradient)
+        return step._replace(
+            displacement=trees.scale(share, step.displacement),
+            gradient=trees.add_scaled(objective.gradient, share, change),
+        )
+
+    share = _useful_share(objective, estimate, step)
+    return loops.when(accepted & (share < WORTH_SHORTENING), cut, step)
+
+
+def _useful_share(objective: PreconditionedObjective, estimate: Estimate, step: Step) -> jax.Array:
     """The share of a step that ends near the loss's own minimum along it, or 1.
 
     Weight decay rightly carries a step past that minimum. So the share takes back no
@@ -27,8 +45,10 @@ def useful_share(objective: PreconditionedObjective, estimate: Estimate, step: S
     assert objective.origin.gradient is not None
     own, x = objective.from_gradient(objective.origin.gradient), step.displacement
     descent = -norms.dot(own, x)
-    bend = norms.dot(trees.subtract(step.gradient, objective.gradient), x)
+    slope_change = norms.dot(trees.subtract(step.gradient, objective.gradient), x)
     unchained = trees.ratio(norms.overlap(own, x), norms.overlap(objective.gradient, x), 1)
     resolved = trees.ratio(estimate.resolution, norms.length(x), 1)
-    share = jnp.maximum(jnp.maximum(1.2 * trees.ratio(descent, bend, 1), unchained), resolved)
-    return jnp.where((descent > 0) & (share < _WORTH_SHORTENING), share, 1)
+    share = jnp.maximum(
+        jnp.maximum(1.2 * trees.ratio(descent, slope_change, 1), unchained), resolved
+    )
+    return jnp.where(descent > 0, share, 1)

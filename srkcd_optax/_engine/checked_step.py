@@ -23,7 +23,7 @@ SAFETY = 1.2
 # blow-up in few directions shows here before it does in the curvature along a whole
 # stage, and one stage later it may have killed the ReLUs and left a calm plateau.
 MAX_GRADIENT_GROWTH = 2.0
-_MIN_DESCENT = 0.05
+MIN_DESCENT = 0.05
 
 
 class Limits(NamedTuple):
@@ -163,7 +163,7 @@ def check(
     # Each stage's rounding error lives on in the later ones.
     amplified = step.taken.astype(met.dtype)
     steepest = MAX_GRADIENT_GROWTH * (objective.gradient_norm + amplified * estimate.rounding)
-    calm = (met <= step.size.bearable) & (norms.length(gradient) <= steepest)
+    calm = norms.length(gradient) <= steepest
     blur = step.size.bearable * (amplified * estimate.resolution) ** 2
     if objective.origin.region is not None:
         blur += _projection_error(step, objective)
@@ -189,9 +189,7 @@ def _least_descent(step: Step, objective: PreconditionedObjective, limits: Limit
     """
     shrinks = limits.damping / (1 + limits.damping)
     return (
-        _MIN_DESCENT
-        * shrinks
-        * trees.ratio(gradient_norm(step, objective) ** 2, step.size.bearable)
+        MIN_DESCENT * shrinks * trees.ratio(gradient_norm(step, objective) ** 2, step.size.bearable)
     )
 
 

@@ -8,25 +8,30 @@ import jax.numpy as jnp
 from srkcd_optax._calling.leaves import Vector
 from srkcd_optax._engine import norms, rounding
 from srkcd_optax._engine.preconditioned import PreconditionedObjective
-from srkcd_optax._stages import directions, trees
+from srkcd_optax._stages import trees
 
 FALL = 0.3  # the share of the way down to a lower measurement
 EARLY_STEPS = 10  # all are measured, because curvature changes fastest at first
 INTERVAL = 20  # gradients between later measurements
 _OVERDUE = 1000  # gradients
-_COLD_ITERATIONS = 6
-_MIN_SIGNAL = 6.0  # a difference spans this many resolutions, or more
-_LOCAL = 0.25  # of a plain gradient step
-_MAX_SHARE = 0.01  # of the parameters that it moves; a longer one would not be local
+COLD_ITERATIONS = 6
+MIN_SIGNAL = 6.0  # a difference spans this many resolutions, or more
+LOCAL = 0.25  # of a plain gradient step
+MAX_SHARE = 0.01  # of the parameters that it moves; a longer one would not be local
 MAX_LESSON = 4.0
-_WIDER = 4.0  # than the power iteration's span, because short rows drown in rounding first
 
 
 class Tracker(NamedTuple):
-    """The fields of the state. The probe's length stores the resolution."""
+    """The state of this part.
+
+    Attributes:
+      curvature: the top curvature; 0 if it is not known.
+      eigenvector: the power iteration's. Its length stores the resolution.
+      unmeasured: the gradients spent since it was measured, or many if that is due.
+    """
 
     curvature: jax.Array
-    probe: Vector
+    eigenvector: Vector
     unmeasured: jax.Array
 
 
@@ -35,13 +40,13 @@ class Estimate(NamedTuple):
 
     Attributes:
       curvature: the top curvature; 0 if it is not known.
-      probe: the unit vector that it was found along.
+      eigenvector: the unit vector that it was found along.
       resolution: the length of a move that rounding can hide; see `rounding`.
-      cold: whether the probe is a mere guess.
+      cold: whether that is a mere guess.
     """
 
     curvature: jax.Array
-    probe: Vector
+    eigenvector: Vector
     resolution: jax.Array
     cold: jax.Array
 
@@ -67,9 +72,9 @@ def is_due(tracker: Tracker, count: jax.Array) -> jax.Array:
     return (count < EARLY_STEPS) | (tracker.unmeasured >= INTERVAL)
 
 
-def is_bare(probe_length: jax.Array) -> jax.Array:
-    """Whether a stored probe is a direction and no more, as older checkpoints have it."""
-    return jnp.abs(probe_length - 1) < 1e-3
+def is_bare(length: jax.Array) -> jax.Array:
+    """Whether a stored eigenvector is a direction and no more, as older checkpoints have it."""
+    return jnp.abs(length - 1) < 1e-3
 
 
 def recall(
@@ -77,54 +82,36 @@ def recall(
 ) -> Estimate:
     """The estimate that an update starts from.
 
-    With `along_gradient`, the probe is the gradient. Each batch has its own sharp
-    directions, and its gradient lies along them; a probe from other batches misses them.
+    With `along_gradient`, the eigenvector is the gradient. Each batch has its own sharp
+    directions, and its gradient lies along them; an eigenvector from other batches misses them.
     """
-    probe, stored = norms.unit(tracker.probe)
+    eigenvector, stored = norms.unit(tracker.eigenvector)
     cold = ~(stored > 0) | ~(tracker.curvature > 0)
-    downhill = trees.scale(-trees.ratio(1, objective.gradient_norm), objective.gradient)
-    downhill = jax.lax.stop_gradient(downhill)
-    # The gradient leans towards high curvature; noise, half as long, covers what it lacks.
-    noise = directions.uniform_like(0, probe)
-    guess = trees.add_scaled(downhill, (0.75 / trees.size(probe)) ** 0.5, noise)
-    chosen = trees.select(cold, guess, trees.select(along_gradient, downhill, probe))
     resolution = jnp.where(is_bare(stored), 0, stored)
     return Estimate(
         jax.lax.stop_gradient(tracker.curvature) / objective.unit,
-        norms.unit(trees.select(objective.usable, chosen, probe))[0],
-        jnp.maximum(resolution, rounding.least_resolution(objective, downhill)),
+        trees.select(objective.usable & (cold | along_gradient), objective.downhill(), eigenvector),
+        jnp.maximum(resolution, rounding.least_resolution(objective)),
         cold,
     )
 
 
 def iterations(estimate: Estimate, due: jax.Array) -> jax.Array:
     """The gradients to spend on the power iteration."""
-    return jnp.where(due, jnp.where(estimate.cold, jnp.int32(_COLD_ITERATIONS), 1), 0)
+    return jnp.where(due, jnp.where(estimate.cold, jnp.int32(COLD_ITERATIONS), 1), 0)
 
 
 def span(estimate: Estimate, objective: PreconditionedObjective) -> jax.Array:
-    """How far to go along the probe for a difference of gradients.
+    """How far to go along the eigenvector for a difference of gradients.
 
     A part of the way that a plain gradient step goes. A difference that ends on a plateau
     then makes the next one shorter. Near a minimum, far enough to stand out from rounding.
     """
-    size = norms.overlap(estimate.probe, objective.relative(0))
-    shortest = norms.overlap(estimate.probe, objective.relative(2 / 3))
-    shortest = jnp.where(size > 0, shortest, jnp.finfo(size.dtype).eps ** 0.5)
+    size = norms.overlap(estimate.eigenvector, objective.relative(0))
     plain_step = trees.ratio(objective.gradient_norm, estimate.curvature)
-    local = jnp.minimum(_LOCAL * plain_step, _MAX_SHARE * jnp.maximum(size, 1))
-    shortest = jnp.where((size > 0) | (local == 0), shortest, 0)
-    wanted = jnp.maximum(local, shortest)
-    return jnp.maximum(wanted, _MIN_SIGNAL * estimate.resolution)
-
-
-def random_move(
-    objective: PreconditionedObjective, estimate: Estimate, seed: jax.Array
-) -> tuple[jax.Array, Vector]:
-    """A move along random signs, for a `Response`: its size in each entry, and the move."""
-    spread = _WIDER * span(estimate, objective) / trees.size(estimate.probe) ** 0.5
-    size = jnp.maximum(spread, 3 * estimate.resolution)
-    return size, trees.scale(size, directions.signs_like(seed, estimate.probe))
+    local = jnp.minimum(LOCAL * plain_step, MAX_SHARE * jnp.maximum(size, 1))
+    blind = jnp.finfo(size.dtype).eps ** (2 / 3) * jnp.where(size > 0, size, 1)
+    return jnp.maximum(jnp.where(local > 0, local, blind), MIN_SIGNAL * estimate.resolution)
 
 
 def iterate(
@@ -134,16 +121,15 @@ def iterate(
     span: jax.Array,
     fall: jax.Array,
 ) -> Estimate:
-    """One power iteration, from the gradient's `change` over `span` along the probe."""
-    probe, length = norms.unit(change)
+    """One power iteration, from the gradient's `change` over `span` along the eigenvector."""
+    direction, length = norms.unit(change)
     # A change that the gradient's last digit hides is not known to be any smaller.
     measured = jnp.maximum(length, jnp.finfo(length.dtype).eps * objective.gradient_norm) / span
     found = jnp.isfinite(measured)
     followed = envelope(estimate.curvature, measured, jnp.where(estimate.cold, 1, fall))
     return estimate._replace(
         curvature=jnp.where(found, followed, estimate.curvature),
-        # At the edge of the loss's domain, the other side may do.
-        probe=trees.select(found & (length > 0), probe, trees.scale(-1, estimate.probe)),
+        eigenvector=trees.select(found & (length > 0), direction, estimate.eigenvector),
     )
 
 
@@ -157,7 +143,9 @@ def learn(estimate: Estimate, met: jax.Array, increment: Vector) -> Estimate:
     sharper = jnp.isfinite(met) & (met > estimate.curvature)
     # A step that has run far away overstates what the next, shorter one will meet.
     ceiling = jnp.where(estimate.curvature > 0, MAX_LESSON * estimate.curvature, jnp.inf)
-    found = estimate._replace(curvature=jnp.minimum(met, ceiling), probe=norms.unit(increment)[0])
+    found = estimate._replace(
+        curvature=jnp.minimum(met, ceiling), eigenvector=norms.unit(increment)[0]
+    )
     return trees.select(sharper, found, estimate)
 
 
@@ -173,10 +161,10 @@ def advance(
     curvature = jnp.minimum(
         estimate.curvature * objective.unit, jnp.finfo(objective.unit.dtype).max
     )
-    probe = trees.scale(estimate.resolution, estimate.probe)
+    eigenvector = trees.scale(estimate.resolution, estimate.eigenvector)
     unmeasured = jnp.where(measured, 0, tracker.unmeasured) + cost
     return Tracker(
         jnp.where(objective.usable, curvature, tracker.curvature),
-        trees.select(objective.usable, probe, tracker.probe),
+        trees.select(objective.usable, eigenvector, tracker.eigenvector),
         jnp.where(stale, _OVERDUE, jnp.minimum(unmeasured, _OVERDUE)),
     )

@@ -15,7 +15,7 @@ Product = Callable[[Vector], Vector]
 
 _SPANS = 8  # the most that are tried for one product
 _SHRINK = 8.0
-_STRAIGHT = 0.01  # a bend that leaves an error of about its square
+_STRAIGHT = 0.01  # a nonlinearity that leaves an error of about its square
 _NEARLY_STRAIGHT = 0.3
 
 
@@ -23,7 +23,7 @@ class _Difference(NamedTuple):
     tries_left: jax.Array
     span: jax.Array
     product: Vector  # the best so far
-    bend: jax.Array  # its second difference over its first
+    nonlinearity: jax.Array  # its second difference over its first
 
 
 def has_forward_mode(objective: Objective) -> bool:
@@ -56,15 +56,15 @@ def by_differences(objective: Objective) -> Product:
             both = jax.lax.map(lambda span: change(span, direction), best.span * ways)
             ahead, behind = ([leaf[i] for leaf in both] for i in (0, 1))
             first, second = trees.subtract(ahead, behind), trees.add(ahead, behind)
-            bend = trees.ratio(norms.norm(second), norms.norm(first), jnp.inf)
-            better = (bend < best.bend) | ~jnp.isfinite(norms.norm(best.product))
+            nonlinearity = trees.ratio(norms.norm(second), norms.norm(first), jnp.inf)
+            better = (nonlinearity < best.nonlinearity) | ~jnp.isfinite(norms.norm(best.product))
             # A shorter span that bends more has met rounding.
-            done = (bend < _STRAIGHT) | (~better & (best.bend < _NEARLY_STRAIGHT))
+            done = (nonlinearity < _STRAIGHT) | (~better & (best.nonlinearity < _NEARLY_STRAIGHT))
             return _Difference(
                 jnp.where(done, 0, best.tries_left - 1),
                 best.span / _SHRINK,
                 trees.select(better, trees.scale(0.5 / best.span, first), best.product),
-                jnp.where(better, bend, best.bend),
+                jnp.where(better, nonlinearity, best.nonlinearity),
             )
 
         span = epsilon ** (1 / 3) * jnp.maximum(norms.overlap(objective.start, direction), 1)

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from srkcd_optax._calling import region
 from srkcd_optax._calling.call import Call, Reading
 from srkcd_optax._calling.leaves import Vector
-from srkcd_optax._engine import checked_step, counters, curvature, norms, rounding, tasks
+from srkcd_optax._engine import chain, checked_step, counters, curvature, norms, rounding, tasks
 from srkcd_optax._engine.curvature import Estimate
 from srkcd_optax._engine.plan import Plan, Sample, Search, Task, agenda, possible
 from srkcd_optax._engine.preconditioned import PreconditionedObjective
@@ -31,30 +31,28 @@ class Outcome(NamedTuple):
       move: the update: a step, a way back to where the loss is finite, or zero.
       accepted: whether it is a step.
       rejected: whether the first attempt failed.
-      extended: whether the step's extrapolation was kept.
       share: how much shorter than planned the next step should be.
       step_size: the step's, in the loss's own units; 0 if there was none, or it had no effect.
       stages: the stages of the last attempt.
       gradients: those spent, the ones at the origin included.
-      bend: how much the slope rose along the step, in the loss's own units.
+      slope_change: how much the slope rose along the step, in the loss's own units.
       distortion: the step's, if the plan limits it.
       estimate: of curvature, as it stands now.
-      reach: for the next extrapolation.
-      response: to the preconditioner's probe, if the plan has one.
+      radius: for the next extrapolation.
+      response: to a move along random signs, if the plan has one.
     """
 
     move: Vector
     accepted: jax.Array
     rejected: jax.Array
-    extended: jax.Array
     share: jax.Array
     step_size: jax.Array
     stages: jax.Array
     gradients: jax.Array
-    bend: jax.Array
+    slope_change: jax.Array
     distortion: jax.Array
     estimate: Estimate
-    reach: jax.Array
+    radius: jax.Array
     response: curvature.Response | None
 
 
@@ -77,9 +75,9 @@ def next_counters(counted: counters.Counters, outcome: Outcome) -> counters.Coun
 def next_tracker(
     tracker: curvature.Tracker, plan: Plan, outcome: Outcome, stale: Any = False
 ) -> curvature.Tracker:
-    """A rejection makes a measurement due at once, as does `stale`."""
-    measured, stale = plan.iterations > 0, stale | outcome.rejected
-    cost = outcome.gradients - plan.iterations
+    """With `stale`, the next update measures."""
+    measured = (plan.iterations > 0) & plan.objective.usable
+    cost = outcome.gradients - measured * plan.iterations
     return curvature.advance(tracker, plan.objective, outcome.estimate, measured, cost, stale)
 
 
@@ -112,11 +110,10 @@ def _begin(plan: Plan) -> Search:
         share=zero + 1,
         failures=jnp.int32(0),
         accepted=no,
-        extended=no,
         origin_finite=no,
         stepped_back=no,
         rounding_measured=plan.measures_rounding,
-        reach=zero if plan.momentum is None else plan.momentum.reach,
+        radius=zero if plan.momentum is None else plan.momentum.radius,
         response=None
         if plan.measures_response is None
         else curvature.Response(trees.zeros_like(objective.gradient), zero),
@@ -144,12 +141,8 @@ def _propose(plan: Plan, search: Search) -> tuple[tasks.Proposal, Vector]:
 
 @jax.jit
 def _digest(plan: Plan, search: Search, proposal: tasks.Proposal, reading: Reading) -> Search:
-    was_open = search.agenda[Task.SHORTEN] == 0
     search = search._replace(span=proposal.span, step=search.step._replace(size=proposal.size))
     search = _dispatch("digest", plan, search, _sample(plan.objective, proposal.x, reading))
-    if Task.SHORTEN in possible(plan):
-        finished = was_open & search.accepted & ~_goes_on(search)
-        search = loops.when(finished, functools.partial(tasks.look_for_overshoot, plan), search)
     return search._replace(gradients=search.gradients + 1)
 
 
@@ -164,7 +157,8 @@ def _sample(objective: PreconditionedObjective, x: Vector, reading: Reading) -> 
 
 @jax.jit
 def _conclude(plan: Plan, search: Search) -> Outcome:
-    objective, step = plan.objective, search.step
+    objective = plan.objective
+    step = chain.shortened(search.step, objective, search.estimate, search.accepted)
     params, move = objective.origin.params, objective.preconditioner.to_move(step.displacement)
     # A retry can get so short that it passes every check by changing nothing.
     moved = trees.largest(trees.subtract(trees.add(params, move), params)) > 0
@@ -179,14 +173,13 @@ def _conclude(plan: Plan, search: Search) -> Outcome:
         move=trees.select(accepted | search.stepped_back, move, trees.zeros_like(move)),
         accepted=accepted,
         rejected=~accepted | (search.failures > 0),
-        extended=search.extended,
         share=jnp.where(stuck, 1, search.share),
         step_size=jnp.where(accepted & useful, step_size, 0),
         stages=step.size.stages,
         gradients=search.gradients + objective.origin.cost,
-        bend=norms.dot(change, step.displacement) * objective.unit,
+        slope_change=norms.dot(change, step.displacement) * objective.unit,
         distortion=step.distortion,
         estimate=search.estimate,
-        reach=search.reach,
+        radius=search.radius,
         response=search.response,
     )

@@ -7,7 +7,3 @@ Record = TypeVar("Record")
 
 def read(part: type[Record], state: Any) -> Record:
     return part(*(getattr(state, name) for name in part._fields))  # type: ignore[attr-defined]
-
-
-def fields(*parts: Any) -> dict[str, Any]:
-    return {name: value for part in parts for name, value in part._asdict().items()}

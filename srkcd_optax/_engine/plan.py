@@ -22,7 +22,6 @@ class Task(enum.IntEnum):
     RESPONSE = 3
     STAGE = 4
     EXTRAPOLATE = 5
-    SHORTEN = 6
 
 
 class Sample(NamedTuple):
@@ -38,7 +37,11 @@ class Extrapolation(Protocol):
     """An optimizer's way to lengthen a checked step, for one more gradient. It is a pytree."""
 
     @property
-    def reach(self) -> jax.Array:
+    def wanted(self) -> jax.Array:
+        """Whether this update has one."""
+
+    @property
+    def radius(self) -> jax.Array:
         """The longest one that is trusted."""
 
     def propose(self, objective: PreconditionedObjective, estimate: Estimate, step: Step) -> Vector:
@@ -47,7 +50,7 @@ class Extrapolation(Protocol):
     def judge(
         self, objective: PreconditionedObjective, estimate: Estimate, step: Step, end: Sample
     ) -> tuple[jax.Array, jax.Array]:
-        """Whether to keep it, and the next reach."""
+        """Whether to keep it, and the next radius."""
 
 
 class Plan(NamedTuple):
@@ -62,7 +65,7 @@ class Plan(NamedTuple):
       measures_rounding: whether to do so before the step, and not only after a rejection.
       last_move: the way here from a point where the loss was finite.
       seed: for random directions.
-      measures_response: whether to probe for a `Response`; None for never.
+      measures_response: whether to measure a `Response`; None for never.
       momentum: to extend the step with, if any.
       wanted: if not, no gradient is spent. Under `vmap`, both sides of a `cond` run.
     """
@@ -91,11 +94,10 @@ class Search(NamedTuple):
     share: jax.Array  # of the planned step size, for the current attempt
     failures: jax.Array
     accepted: jax.Array
-    extended: jax.Array
     origin_finite: jax.Array  # known to be
     stepped_back: jax.Array
     rounding_measured: jax.Array
-    reach: jax.Array
+    radius: jax.Array
     response: Response | None
 
 
@@ -104,9 +106,5 @@ def agenda(gradients: Mapping[Task, Any]) -> jax.Array:
 
 
 def possible(plan: Plan) -> list[Task]:
-    needs = {
-        Task.RESPONSE: plan.measures_response,
-        Task.EXTRAPOLATE: plan.momentum,
-        Task.SHORTEN: plan.objective.origin.gradient,
-    }
+    needs = {Task.RESPONSE: plan.measures_response, Task.EXTRAPOLATE: plan.momentum}
     return [task for task in Task if needs.get(task, True) is not None]

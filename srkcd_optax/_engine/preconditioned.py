@@ -58,6 +58,10 @@ class PreconditionedObjective(NamedTuple):
     def from_gradient(self, gradient: Vector) -> Vector:
         return self.preconditioner.from_gradient(trees.scale(1 / self.unit, gradient))
 
+    def downhill(self) -> Vector:
+        """The unit vector against the gradient."""
+        return stop_gradient(trees.scale(-trees.ratio(1, self.gradient_norm), self.gradient))
+
     def relative(self, power: float) -> Vector:
         """The x that moves each parameter by its own size times its epsilon to a power."""
         pairs = zip(stop_gradient(self.origin.params), self.origin.epsilons, strict=True)

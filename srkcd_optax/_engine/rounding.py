@@ -20,23 +20,21 @@ from srkcd_optax._stages import directions, trees
 GRADIENTS = 3
 _PLACES = (2.0, -1.0, 1.0)  # beside 0
 _WEIGHTS = (1.0, -1.0, -3.0)  # of the gradients' changes from there
-_MARGIN = 3.0
-_SPACING = 4.0  # in resolutions
-_PERIOD = 7  # on average, one curvature measurement in so many comes with this one
-_CLOSER = 8.0
-_FINEST = 16  # spacing, in units of the parameters' last place
-_COARSEST = 2.0**-7  # spacing, relative to the parameters: that of bfloat16
+MARGIN = 3.0
+SPACING = 4.0  # in resolutions
+INTERVAL = 32  # updates
+FINEST = 16  # spacing, in units of the parameters' last place
+COARSEST = 2.0**-7  # spacing, relative to the parameters: that of bfloat16
 
 
 def is_due(count: jax.Array) -> jax.Array:
-    """At the start, and then irregularly: a period could miss the curvature's for ever."""
-    return (count == 0) | (directions.uniform_like(count, jnp.float32(0)) > 1 - 2 / _PERIOD)
+    return count % INTERVAL == 0
 
 
-def least_resolution(objective: PreconditionedObjective, direction: Vector) -> jax.Array:
-    """What rounding the parameters themselves hides along a unit vector."""
-    hidden = 2 * norms.length(trees.multiply(objective.relative(1), direction))
-    # The floor keeps a probe of this length, and the length's square, in range.
+def least_resolution(objective: PreconditionedObjective) -> jax.Array:
+    """What rounding the parameters themselves hides along the gradient."""
+    hidden = 2 * norms.length(trees.multiply(objective.relative(1), objective.downhill()))
+    # The floor keeps an eigenvector of this length, and the length's square, in range.
     return jnp.maximum(hidden, 1e3 * jnp.finfo(hidden.dtype).tiny ** 0.5)
 
 
@@ -47,20 +45,19 @@ def place(
 
     Too fine a spacing changes few roundings and misses part of the error. Too coarse a
     one takes the loss's own wiggles for error. So it starts fine, and follows the
-    resolution upwards from one measurement to the next. Every third one looks closer.
+    resolution upwards from one measurement to the next.
     """
     params = stop_gradient(objective.origin.params)
     signs = directions.signs_like(seed, params)
-    wanted = objective.preconditioner.to_move(trees.scale(_SPACING * resolution, signs))
+    wanted = objective.preconditioner.to_move(trees.scale(SPACING * resolution, signs))
 
     def limited(move: jax.Array, w: jax.Array, sign: jax.Array, epsilon: float) -> jax.Array:
-        coarsest = jnp.abs(trees.scale(jnp.maximum(_COARSEST, 2 * epsilon), w))
-        finest = jnp.abs(trees.scale(_FINEST * epsilon, w))
+        coarsest = jnp.abs(trees.scale(jnp.maximum(COARSEST, 2 * epsilon), w))
+        finest = jnp.abs(trees.scale(FINEST * epsilon, w))
         return sign * jnp.minimum(jnp.maximum(jnp.abs(move), finest), coarsest).astype(w.dtype)
 
     spacing = jax.tree.map(limited, wanted, params, signs, objective.origin.epsilons)
     factor = jnp.asarray(_PLACES, resolution.dtype)[left - 1]
-    factor = jnp.where(_looks_closer(seed), factor / _CLOSER, factor)
     return objective.preconditioner.from_move(trees.scale(factor, spacing))
 
 
@@ -72,22 +69,9 @@ def accumulate(difference: Vector, change: Vector, left: jax.Array) -> Vector:
 
 
 def resolution(
-    before: jax.Array,
-    objective: PreconditionedObjective,
-    difference: Vector,
-    curvature: jax.Array,
-    seed: jax.Array,
+    before: jax.Array, objective: PreconditionedObjective, difference: Vector, curvature: jax.Array
 ) -> jax.Array:
     """The resolution that a finished third difference shows."""
-    measured = trees.ratio(_MARGIN / 20**0.5 * norms.length(difference), curvature, jnp.nan)
-    measured = jnp.minimum(measured, _MARGIN * _COARSEST * norms.length(objective.relative(0)))
-    # With few parameters, one measurement can come out low by chance.
-    found = jnp.maximum(measured, before / 4)
-    # From closer, a wiggle shrinks as the spacing's cube, and rounding error only as its root.
-    was_a_wiggle = measured < before / (4 * _CLOSER)
-    found = jnp.where(_looks_closer(seed), jnp.where(was_a_wiggle, measured, before), found)
+    measured = trees.ratio(MARGIN / 20**0.5 * norms.length(difference), curvature, jnp.nan)
+    found = jnp.maximum(measured, least_resolution(objective))
     return jnp.where(jnp.isfinite(measured), found, before)
-
-
-def _looks_closer(seed: jax.Array) -> jax.Array:
-    return seed % 3 == 2

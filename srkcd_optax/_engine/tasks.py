@@ -7,18 +7,13 @@ import jax
 import jax.numpy as jnp
 
 from srkcd_optax._calling.leaves import Vector
-from srkcd_optax._engine import (
-    chain,
-    checked_step,
-    curvature,
-    norms,
-    rounding,
-)
-from srkcd_optax._engine.checked_step import Size, Step
+from srkcd_optax._engine import checked_step, curvature, norms, rounding
+from srkcd_optax._engine.checked_step import Size
 from srkcd_optax._engine.plan import Plan, Sample, Search, Task, agenda
-from srkcd_optax._stages import loops, trees
+from srkcd_optax._stages import directions, loops, trees
 
 MAX_ATTEMPTS = 10
+WIDER = 4.0  # a response than the power iteration: short rows drown in rounding first
 # Multiples of the last move to undo, in turn. The first tells whether the origin is at
 # fault at all. Those above 1 are for a chain that lengthens the updates afterwards.
 WAY_BACK = (0.0, 0.5, 1.0, 2.0, 4.0, 8.0)
@@ -71,12 +66,12 @@ def _digest_way_back(plan: Plan, search: Search, sample: Sample) -> Search:
     )
 
 
-def _propose_probe(plan: Plan, search: Search) -> Proposal:
+def _propose_iteration(plan: Plan, search: Search) -> Proposal:
     span = curvature.span(search.estimate, plan.objective)
-    return Proposal(trees.scale(span, search.estimate.probe), span, search.step.size)
+    return Proposal(trees.scale(span, search.estimate.eigenvector), span, search.step.size)
 
 
-def _digest_probe(plan: Plan, search: Search, sample: Sample) -> Search:
+def _digest_iteration(plan: Plan, search: Search, sample: Sample) -> Search:
     change = trees.subtract(sample.gradient, plan.objective.gradient)
     span = _if_inside(sample, search.span)
     if sample.clipped is not None:
@@ -99,9 +94,7 @@ def _digest_rounding(plan: Plan, search: Search, sample: Sample) -> Search:
     difference = _if_inside(sample, rounding.accumulate(search.step.increment, change, left))
     if sample.clipped is not None:  # the kink would pass for rounding error
         difference = trees.select(sample.clipped, trees.scale(jnp.nan, difference), difference)
-    found = rounding.resolution(
-        estimate.resolution, objective, difference, estimate.curvature, plan.seed
-    )
+    found = rounding.resolution(estimate.resolution, objective, difference, estimate.curvature)
     return _spend(
         search,
         Task.ROUNDING,
@@ -111,7 +104,10 @@ def _digest_rounding(plan: Plan, search: Search, sample: Sample) -> Search:
 
 
 def _propose_response(plan: Plan, search: Search) -> Proposal:
-    span, x = curvature.random_move(plan.objective, search.estimate, plan.seed)
+    signs = directions.signs_like(plan.seed, search.estimate.eigenvector)
+    span = WIDER * curvature.span(search.estimate, plan.objective) / trees.size(signs) ** 0.5
+    span = jnp.maximum(span, 3 * search.estimate.resolution)
+    x = trees.scale(span, signs)
     return Proposal(x, span, search.step.size)
 
 
@@ -147,7 +143,8 @@ def _digest_stage(plan: Plan, search: Search, sample: Sample) -> Search:
         sample.loss,
     )
     accepted = verdict.ok & (step.taken == step.size.stages)
-    following = {Task.STAGE: ~accepted, Task.EXTRAPOLATE: accepted & (plan.momentum is not None)}
+    extends = plan.momentum is not None and plan.momentum.wanted
+    following = {Task.STAGE: ~accepted, Task.EXTRAPOLATE: accepted & extends}
     search = search._replace(agenda=agenda(following), step=step, accepted=accepted)
     verdict = verdict._replace(met=_if_inside(sample, verdict.met))
     return loops.when(~verdict.ok, lambda search: _retry(search, verdict), search)
@@ -163,26 +160,13 @@ def _retry(search: Search, verdict: checked_step.Verdict) -> Search:
         Task.ROUNDING: jnp.where(suspect_rounding, rounding.GRADIENTS, 0),
         Task.STAGE: 1,
     }
-    # The first j of s stages cover about (j/s)² of a step, whatever its length. If half
-    # the length did not help, only less than that part will.
-    dtype = search.share.dtype
-    covered = (step.taken.astype(dtype) / step.size.stages.astype(dtype)) ** 2
-    factor = jnp.where(failures == 1, 0.5, covered * jnp.where(failures == 2, 0.5, 0.25))
     return search._replace(
         agenda=jnp.where(failures < MAX_ATTEMPTS, agenda(following), 0),
         estimate=curvature.learn(search.estimate, verdict.met, step.increment),
         step=step._replace(taken=jnp.int32(0)),
-        share=factor * search.share,
+        share=search.share / 2 ** failures.astype(search.share.dtype),
         failures=failures,
         rounding_measured=search.rounding_measured | suspect_rounding,
-    )
-
-
-def _changed(step: Step, keep: jax.Array, sample: Sample) -> Step:
-    """The step, ending at the sample if that is to be kept."""
-    return step._replace(
-        displacement=trees.select(keep, sample.x, step.displacement),
-        gradient=trees.select(keep, sample.gradient, step.gradient),
     )
 
 
@@ -194,24 +178,12 @@ def _propose_extrapolation(plan: Plan, search: Search) -> Proposal:
 
 def _digest_extrapolation(plan: Plan, search: Search, sample: Sample) -> Search:
     assert plan.momentum is not None
-    keep, reach = plan.momentum.judge(plan.objective, search.estimate, search.step, sample)
-    step = _changed(search.step, keep, sample)
-    return _spend(search, Task.EXTRAPOLATE, step=step, extended=keep, reach=reach)
-
-
-def look_for_overshoot(plan: Plan, search: Search) -> Search:
-    """Asks to shorten a finished step, if the chain has carried it past the loss's minimum."""
-    share = chain.useful_share(plan.objective, search.estimate, search.step)
-    return search._replace(agenda=agenda({Task.SHORTEN: share < 1}), span=share)
-
-
-def _propose_shorter(plan: Plan, search: Search) -> Proposal:
-    return _proposal(search, trees.scale(search.span, search.step.displacement))
-
-
-def _digest_shorter(plan: Plan, search: Search, sample: Sample) -> Search:
-    keep = jnp.isfinite(sample.loss) & jnp.isfinite(norms.length(sample.gradient))
-    return _spend(search, Task.SHORTEN, step=_changed(search.step, keep, sample))
+    keep, radius = plan.momentum.judge(plan.objective, search.estimate, search.step, sample)
+    step = search.step._replace(
+        displacement=trees.select(keep, sample.x, search.step.displacement),
+        gradient=trees.select(keep, sample.gradient, search.step.gradient),
+    )
+    return _spend(search, Task.EXTRAPOLATE, step=step, radius=radius)
 
 
 class Halves(NamedTuple):
@@ -221,10 +193,9 @@ class Halves(NamedTuple):
 
 TASKS = {
     Task.STEP_BACK: Halves(_propose_way_back, _digest_way_back),
-    Task.CURVATURE: Halves(_propose_probe, _digest_probe),
+    Task.CURVATURE: Halves(_propose_iteration, _digest_iteration),
     Task.ROUNDING: Halves(_propose_rounding, _digest_rounding),
     Task.RESPONSE: Halves(_propose_response, _digest_response),
     Task.STAGE: Halves(_propose_stage, _digest_stage),
     Task.EXTRAPOLATE: Halves(_propose_extrapolation, _digest_extrapolation),
-    Task.SHORTEN: Halves(_propose_shorter, _digest_shorter),
 }

@@ -13,7 +13,7 @@ from srkcd_optax._stages import trees
 
 RATE = 0.05  # the weight of a new sample, in the long run
 FLOOR_MARGIN = 1000.0
-LEAST_FLOOR = 1e-11
+LEAST_FLOOR = 1e-16  # of the variances' sum, which bounds the condition number
 FIRST_FLOOR = 1e-8
 EVENED = 1 / 3  # the part of the exponent that does not act between blocks
 
@@ -68,7 +68,7 @@ def _next_floor(statistics: Statistics, squares: Vector) -> jax.Array:
     surprise = trees.dot(trees.multiply(shares, shares), squares) / floor
     surprise = trees.ratio(surprise, trees.total(shares), 1)
     factor = jnp.exp(jnp.minimum(RATE * (surprise - 1), 1))
-    return jnp.clip(floor * factor, LEAST_FLOOR, 1 / FLOOR_MARGIN)
+    return jnp.clip(floor * factor, LEAST_FLOOR * trees.size(squares), 1 / FLOOR_MARGIN)
 
 
 def diagonal(statistics: Statistics, rotation: Rotation, exponent: jax.Array) -> Vector:
@@ -81,7 +81,7 @@ def diagonal(statistics: Statistics, rotation: Rotation, exponent: jax.Array) ->
         floor, power = (x.astype(mean.dtype) for x in (FLOOR_MARGIN * statistics.floor, exponent))
         return jnp.exp(power / 2 * (EVENED * jnp.log(mean + floor) - jnp.log(variance + floor)))
 
-    return entrywise(entry, statistics.variances, rotation.block_means(statistics.variances))
+    return entrywise(entry, statistics.variances, rotation.means(statistics.variances))
 
 
 def turn(statistics: Statistics, rotation: Rotation) -> tuple[Statistics, Rotation]:

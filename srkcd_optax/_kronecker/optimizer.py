@@ -15,7 +15,7 @@ from srkcd_optax._calling.leaves import Leaves, Vector
 from srkcd_optax._calling.objective import Objective
 from srkcd_optax._calling.replicas import AxisName
 from srkcd_optax._engine import counters
-from srkcd_optax._kronecker import descent, fit, preconditioner, probe, step
+from srkcd_optax._kronecker import descent, fit, preconditioner, secant, step
 from srkcd_optax._kronecker import momentum as nesterov
 from srkcd_optax._kronecker.descent import Descent, Settings
 from srkcd_optax._kronecker.rotation import Rotation
@@ -137,7 +137,7 @@ def srkcd_kronecker(
         origin, parts = call.origin, load(call.state)
         way, parts = descent.find(origin, parts, rotation, settings, call.factors)
         sample = call.sampler(way.finite)
-        measured = probe.run(sample, origin, way, parts)
+        measured = secant.run(sample, origin, way, parts)
         taken = step.run(sample, origin, way, measured, settings, parts.momentum.age)
         move, parts = _finish(origin, parts, way, measured, taken, settings.momentum)
         return call.result(call.confine(move), store(parts, call.state.scales))
@@ -150,15 +150,14 @@ def _finish(
     origin: Origin,
     parts: Parts,
     way: Descent,
-    measured: probe.Probe,
+    measured: secant.Secant,
     last: step.Step,
     most: jax.Array,
 ) -> tuple[Vector, Parts]:
     """Adds the momentum to the step, or else takes the way back, if any."""
     taken = (last.step_size > 0) & ~last.failed
-    by_radius = last.step_size == way.wanted
-    weight = nesterov.weight(parts.momentum, most, jnp.where(by_radius, way.cosine, 0))
-    weight, may_grow = jnp.where(way.lags, 0, weight), by_radius & ~way.lags
+    weight = nesterov.weight(parts.momentum, most, jnp.where(last.by_radius, way.cosine, 0))
+    weight, may_grow = jnp.where(way.lags, 0, weight), last.by_radius & ~way.lags
     move, momentum = nesterov.advance(
         parts.momentum, weight, last.move, taken, last.failed, may_grow
     )

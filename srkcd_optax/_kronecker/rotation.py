@@ -11,7 +11,6 @@ import jax.numpy as jnp
 from srkcd_optax._calling.bundles import Bundles
 from srkcd_optax._calling.leaves import Vector
 from srkcd_optax._kronecker.blocks import Block, Layout
-from srkcd_optax._stages import trees
 
 # Every product of the preconditioner, which magnifies some directions a millionfold.
 contract = functools.partial(jnp.einsum, precision=jax.lax.Precision.HIGHEST)
@@ -35,18 +34,15 @@ class Rotation:
     def back(self, vector: Vector) -> Vector:
         return _turn(self, vector, "ZY")
 
-    def block_means(self, vector: Vector) -> Vector:
-        """Each entry's is the mean of its block, or of its leaf if that is not rotated."""
+    def means(self, vector: Vector) -> Vector:
+        """Each entry's is the mean over the axes that are rotated, and so its own if none is."""
         leaves = self.bundles.split(vector)
-        groups: dict[int, tuple[int, ...]] = {i: (i,) for i in range(len(leaves))}
-        groups |= {i: block.leaves for block in self.layout.blocks for i in block.leaves}
-
-        def mean(group: tuple[int, ...]) -> jax.Array:
-            members = [leaves[i] for i in group]
-            return trees.total(members) / trees.size(members)
-
-        spread = (trees.scale(mean(groups[i]), jnp.ones_like(x)) for i, x in enumerate(leaves))
-        return self.bundles.join(list(spread))
+        found = dict(enumerate(leaves))
+        for block in self.layout.blocks:
+            array = block.gather(leaves)
+            mean = jnp.mean(array, block.axes, keepdims=True)
+            found |= block.scatter(jnp.broadcast_to(mean, array.shape))
+        return self.bundles.join(list(found.values()))
 
     def products(self, vector: Vector) -> list[jax.Array]:
         """For each basis, G Gᵀ with the basis's axis as the rows of G."""

@@ -12,13 +12,14 @@ from srkcd_optax._calling.leaves import Vector
 from srkcd_optax._engine import norms
 from srkcd_optax._engine.checked_step import MAX_GRADIENT_GROWTH, SAFETY, longest_stiffness
 from srkcd_optax._kronecker.descent import Descent, Settings
-from srkcd_optax._kronecker.probe import Probe
+from srkcd_optax._kronecker.secant import Secant
 from srkcd_optax._stages import coefficients, loops, trees
 from srkcd_optax._stages.stepper import next_increment
 
 # Momentum turns a step unstable that multiplies a direction by less than -1/3. At a
 # damping of 2, more stages than one never do.
 ONE_STAGE = 4 / 3 / SAFETY
+TWO_STAGES_COST = 3.0  # gradients, with the measurement that follows them
 VISIBLE_RISE = 1e-3  # of the loss
 
 
@@ -28,7 +29,8 @@ class Step(NamedTuple):
     Attributes:
       step_size: α, for the loss over its unit; 0 if there is no step to take.
       stages: s.
-      checks: how many of them get a gradient at their end.
+      by_radius: whether `max_stages` can serve the step that the radius allows.
+      checks: how many stages get a gradient at their end.
       checked: how many have.
       failed: whether one did not pass.
       curvature: the estimate, which a stage may have raised.
@@ -39,6 +41,7 @@ class Step(NamedTuple):
 
     step_size: jax.Array
     stages: jax.Array
+    by_radius: jax.Array
     checks: jax.Array
     checked: jax.Array
     failed: jax.Array
@@ -52,37 +55,40 @@ def run(
     sample: Callable[[Vector], Reading],
     origin: Origin,
     descent: Descent,
-    probe: Probe,
+    secant: Secant,
     settings: Settings,
     age: jax.Array,
 ) -> Step:
     def stage(step: Step) -> Step:
         reading = sample(_end(origin, step))
-        return _advance(origin, descent, probe, settings.damping, step, reading)
+        return _advance(origin, descent, secant, settings.damping, step, reading)
 
-    return loops.while_loop(_goes_on, stage, _begin(descent, probe, settings, age))
+    return loops.while_loop(_goes_on, stage, _begin(descent, secant, settings, age))
 
 
 @jax.jit
-def _begin(descent: Descent, probe: Probe, settings: Settings, age: jax.Array) -> Step:
+def _begin(descent: Descent, secant: Secant, settings: Settings, age: jax.Array) -> Step:
     most, damping = stop_gradient((settings.max_stages, settings.damping))
     longest = jnp.where(most > 1, longest_stiffness(most, damping), ONE_STAGE)
-    stable = trees.ratio(descent.share * longest, probe.curvature, jnp.inf)
+    stable = trees.ratio(descent.share * longest, secant.curvature, jnp.inf)
     step_size = jnp.minimum(descent.wanted, stable)
-    possible = descent.finite & ~probe.lost & (step_size > 0)
+    possible = descent.finite & ~secant.lost & (step_size > 0)
     step_size = jnp.where(possible, step_size, 0)
-    stiffness = step_size * probe.curvature
+    stiffness = step_size * secant.curvature
+    worthwhile = stiffness > TWO_STAGES_COST * ONE_STAGE
+    step_size *= jnp.where(worthwhile, 1, ONE_STAGE / jnp.maximum(stiffness, ONE_STAGE))
     several = jnp.maximum(coefficients.fewest_stages(SAFETY * stiffness, damping, most), 2)
-    stages = jnp.where((stiffness > ONE_STAGE) & (most > 1), several, 1).astype(jnp.int32)
+    stages = jnp.where(worthwhile & (most > 1), several, 1).astype(jnp.int32)
     first = [descent.gradient, descent.direction]
     increment, move = next_increment(None, first, 1, stages, damping, step_size)
     return Step(
         step_size,
         stages,
+        by_radius=descent.wanted <= stable,
         checks=jnp.where(possible, jnp.where(age == 0, stages, stages - 1), 0),
         checked=jnp.int32(0),
-        failed=probe.lost,
-        curvature=probe.curvature,
+        failed=secant.lost,
+        curvature=secant.curvature,
         gradient=descent.gradient,
         increment=increment,
         move=move,
@@ -103,7 +109,7 @@ def _end(origin: Origin, step: Step) -> Vector:
 def _advance(
     origin: Origin,
     descent: Descent,
-    probe: Probe,
+    secant: Secant,
     damping: jax.Array,
     step: Step,
     reading: Reading,
@@ -113,13 +119,13 @@ def _advance(
     first, length = norms.length(descent.gradient), norms.length(gradient)
     finite = jnp.isfinite(length + reading.loss)
     # The stages follow the chain's share of the gradient too, which may rightly lead uphill.
-    rise = reading.loss - probe.loss
+    rise = reading.loss - secant.loss
     if origin.gradient is not None:
         rise += norms.dot(trees.subtract(origin.incoming, origin.gradient), step.move)
-    climbed = (probe.loss != 0) & (rise > VISIBLE_RISE * jnp.abs(probe.loss))
+    climbed = (secant.loss != 0) & (rise > VISIBLE_RISE * jnp.abs(secant.loss))
     bad = climbed | (length > MAX_GRADIENT_GROWTH * first)
     travelled = norms.length(step.increment)
-    resolved = travelled > probe.size * first
+    resolved = travelled > secant.size * first
     met = norms.length(trees.subtract(gradient, step.gradient)) / travelled
     checked, failed = step.checked + 1, ~finite | (bad & resolved)
 

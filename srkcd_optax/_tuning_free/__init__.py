@@ -1,6 +1,7 @@
 """`srkcd_tuning_free`. Pickles name the state by this package."""
 
-from srkcd_optax._tuning_free.optimizer import TuningFreeState, srkcd_tuning_free
+from srkcd_optax._tuning_free.optimizer import srkcd_tuning_free
+from srkcd_optax._tuning_free.state import TuningFreeState
 
 TuningFreeState.__module__ = __name__
 

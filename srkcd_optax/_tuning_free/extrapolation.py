@@ -1,10 +1,12 @@
-"""Extends a checked step, for one more gradient.
+"""Extends a checked step, for one more gradient, while batches agree.
 
 A Chebyshev step removes the error along high curvature and leaves the rest. Its end
 gradient gives the curvature along it, which is enough to minimise a quadratic model over
 the plane of this step and the last one. On a quadratic, that is the conjugate gradient
-method with the Chebyshev step as its preconditioner. A momentum rule may also give the
-extrapolation outright.
+method with the Chebyshev step as its preconditioner.
+
+It crawls along a valley that is narrow and curved. So once a cycle, a crawl is extended by a
+leap instead: the whole cycle's move once more, as in pattern search.
 """
 
 from typing import NamedTuple
@@ -16,93 +18,96 @@ from srkcd_optax._calling.leaves import Vector
 from srkcd_optax._engine import norms
 from srkcd_optax._engine.checked_step import Step, secant
 from srkcd_optax._engine.curvature import Estimate
-from srkcd_optax._engine.plan import Sample
+from srkcd_optax._engine.loop import Outcome
+from srkcd_optax._engine.plan import Plan, Sample
 from srkcd_optax._engine.preconditioned import PreconditionedObjective
 from srkcd_optax._stages import trees
+from srkcd_optax._tuning_free.state import Parts
 
-_CONCAVE_STRETCH = 10.0
-# Moves, relative to the parameters.
-_LONG_MOVE = 1e-3  # above this, the loss's value is consulted too
-_CLIMBING_MOVE = 0.02  # above this, it must not go uphill
-_VISIBLE_RISE = 1e-4  # relative to the loss
+CYCLE = 6  # updates
+CRAWL = 0.01  # a cycle's move, relative to the parameters
+VISIBLE_RISE = 1e-4  # relative to the loss
 
 
 class Momentum(NamedTuple):
     """What a step is extended with, in x.
 
     Attributes:
-      fitted: whether to fit the model. If not, the extrapolation is `direction` itself.
-      direction: the last step, or the extrapolation.
-      bend: how much the slope rose along the last step; 0 restarts the momentum.
-      reach: the longest extrapolation that the model is trusted for.
+      wanted: whether it is at all.
+      leaps: whether the extrapolation is `direction` itself, and not fitted.
+      direction: the last step, or the leap.
+      slope_change: how much the slope rose along the last step; 0 restarts the momentum.
+      radius: the longest extrapolation that the model is trusted for.
     """
 
-    fitted: jax.Array
+    wanted: jax.Array
+    leaps: jax.Array
     direction: Vector
-    bend: jax.Array
-    reach: jax.Array
+    slope_change: jax.Array
+    radius: jax.Array
 
     def propose(self, objective: PreconditionedObjective, estimate: Estimate, step: Step) -> Vector:
-        return _propose(self, objective, estimate, step)
+        best = _minimum(self, objective, step)
+        allowed = jnp.maximum(self.radius, 2 * norms.length(step.displacement))
+        best = trees.scale(jnp.minimum(trees.ratio(allowed, norms.length(best)), 1), best)
+        # Weights that are fitted to rounding errors would blow up a derivative through the run.
+        resolved = objective.gradient_norm > estimate.rounding
+        best = trees.select(resolved, best, jax.lax.stop_gradient(best))
+        return trees.select(self.leaps, self.direction, best)
 
     def judge(
         self, objective: PreconditionedObjective, estimate: Estimate, step: Step, end: Sample
     ) -> tuple[jax.Array, jax.Array]:
-        """The lengths of conjugate steps vary widely, so a short one leaves the reach."""
-        keep = _accepts(self, objective, estimate, step, end.x, end.gradient, end.loss)
+        """A leap may go uphill: it climbs the valley's wall, and the next step takes that back."""
+        x = trees.subtract(end.x, step.displacement)
+        change = secant(step.gradient, end.gradient, x, estimate.resolution)[1]
+        # A long move can cross a ridge and end on a plateau, where both slopes look harmless.
+        rise = (end.loss - step.loss) / objective.unit + objective.chain_change(x)
+        blur = VISIBLE_RISE * jnp.abs(end.loss) / objective.unit
+        crossed = (end.loss != step.loss) & (rise > blur + estimate.rounding * estimate.resolution)
+        keep = jnp.isfinite(end.loss + change) & (self.leaps | ((change <= 0) & ~crossed))
+        # The lengths of conjugate steps vary widely, so a short one leaves the radius.
         length = norms.length(end.x)
-        return keep, jnp.where(keep, jnp.maximum(self.reach, 2 * length), length / 4)
+        radius = jnp.where(keep, jnp.maximum(self.radius, 2 * length), length / 4)
+        return keep, jnp.where(self.leaps | ~jnp.isfinite(radius), self.radius, radius)
 
 
-def _propose(
-    momentum: Momentum, objective: PreconditionedObjective, estimate: Estimate, step: Step
-) -> Vector:
-    own, previous = step.displacement, momentum.direction
+def choose(parts: Parts, objective: PreconditionedObjective, estimate: Estimate) -> Momentum:
+    wanted, velocity = ~parts.noise.is_high, objective.preconditioner.from_move(parts.velocity)
+    length = norms.length(velocity)
+    crawls = length < CRAWL * norms.length(objective.relative(0))
+    # A valley's floor can be flatter than rounding lets a slope show.
+    blur = estimate.rounding * length / trees.size(velocity) ** 0.5
+    downhill = norms.dot(objective.gradient, velocity) < blur
+    leaps = wanted & (parts.counters.count % CYCLE == 0) & crawls & downhill
+    direction = trees.select(leaps, velocity, objective.preconditioner.from_move(parts.last.move))
+    slope_change = parts.last.slope_change / objective.unit
+    return Momentum(wanted, leaps, direction, slope_change, parts.radius)
+
+
+def advance(parts: Parts, plan: Plan, outcome: Outcome) -> tuple[jax.Array, Vector, jax.Array]:
+    """Returns the radius, the velocity, and whether the update was a leap."""
+    if not isinstance(plan.momentum, Momentum):
+        return parts.radius, parts.velocity, jnp.array(False)
+    goes_on = parts.counters.count % CYCLE != 0
+    cycle = trees.select(goes_on, trees.add(parts.velocity, outcome.move), outcome.move)
+    velocity = trees.select(plan.momentum.wanted, cycle, parts.velocity)
+    return outcome.radius, velocity, plan.momentum.leaps
+
+
+def _minimum(momentum: Momentum, objective: PreconditionedObjective, step: Step) -> Vector:
+    """The way from the step's end to the model's minimum, on the plane or else on the line."""
+    own, previous, earlier = step.displacement, momentum.direction, momentum.slope_change
     change = trees.subtract(step.gradient, objective.gradient)
-    bend, coupling = norms.dot(own, change), norms.dot(previous, change)
+    latest, coupling = norms.dot(own, change), norms.dot(previous, change)
 
     # The 2x2 system, with each row divided by its diagonal to keep products in range.
-    alone = trees.ratio(-norms.dot(objective.gradient, own), bend, _CONCAVE_STRETCH)
-    previous_alone = trees.ratio(-norms.dot(objective.gradient, previous), momentum.bend)
-    upper, lower = trees.ratio(coupling, bend), trees.ratio(coupling, momentum.bend)
+    alone = trees.ratio(-norms.dot(objective.gradient, own), latest, 1)
+    previous_alone = trees.ratio(-norms.dot(objective.gradient, previous), earlier)
+    upper, lower = trees.ratio(coupling, latest), trees.ratio(coupling, earlier)
     determinant = 1 - upper * lower
     independent = determinant > jnp.finfo(determinant.dtype).eps ** 0.5
-    convex = (bend > 0) & (momentum.bend > 0) & independent
+    convex = (latest > 0) & (earlier > 0) & independent
     stretch = jnp.where(convex, trees.ratio(alone - upper * previous_alone, determinant), alone)
     weight = jnp.where(convex, trees.ratio(previous_alone - lower * alone, determinant), 0)
-
-    best = trees.add_scaled(trees.scale(stretch - 1, own), weight, previous)
-    allowed = jnp.maximum(momentum.reach, 2 * norms.length(own))
-    best = trees.scale(jnp.minimum(trees.ratio(allowed, norms.length(best)), 1), best)
-    # Weights that are fitted to rounding errors would blow up a derivative through the run.
-    best = trees.select(
-        objective.gradient_norm > estimate.rounding, best, jax.lax.stop_gradient(best)
-    )
-    return trees.select(momentum.fitted, best, previous)
-
-
-def _accepts(
-    momentum: Momentum,
-    objective: PreconditionedObjective,
-    estimate: Estimate,
-    step: Step,
-    end: Vector,
-    gradient: Vector,
-    loss: jax.Array,
-) -> jax.Array:
-    """Judges an extrapolation by the gradient and the loss at its `end`.
-
-    A short one may go uphill: a move along a curved valley climbs the wall, and the next step
-    takes that back. A fitted one may rise by as much as its slope promised to fall.
-    """
-    x = trees.subtract(end, step.displacement)
-    met, change = secant(step.gradient, gradient, x, estimate.resolution)
-    length, size = norms.length(x), norms.length(objective.relative(0))
-    allowed = jnp.where(length < _CLIMBING_MOVE * size, jnp.abs(norms.dot(step.gradient, x)), 0)
-    # A long move can cross a ridge and end on a plateau, where both slopes look harmless.
-    is_long = length > _LONG_MOVE * size
-    rise = (loss - step.loss) / objective.unit + objective.chain_change(x)
-    blur = _VISIBLE_RISE * jnp.abs(loss) / objective.unit + estimate.rounding * estimate.resolution
-    crossed = is_long & (loss != step.loss) & (rise > blur + allowed)
-    sound = jnp.where(momentum.fitted, (change <= allowed) & ~crossed, met <= step.size.bearable)
-    return jnp.isfinite(loss) & jnp.isfinite(change) & sound
+    return trees.add_scaled(trees.scale(stretch - 1, own), weight, previous)

@@ -1,7 +1,7 @@
 """SRKCD that chooses its step as well as its stages."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,62 +13,15 @@ from srkcd_optax._calling.call import Call, Origin
 from srkcd_optax._calling.leaves import Vector
 from srkcd_optax._calling.objective import Objective
 from srkcd_optax._calling.replicas import AxisName
-from srkcd_optax._engine import counters, curvature, loop, preconditioned, rounding, trust
+from srkcd_optax._engine import back_off, counters, curvature, loop, preconditioned, rounding
 from srkcd_optax._engine.checked_step import Limits, longest_stiffness
-from srkcd_optax._engine.parts import fields, read
 from srkcd_optax._engine.plan import Plan
 from srkcd_optax._stages import loops, trees
-from srkcd_optax._tuning_free import batch_noise, equilibration, unchecked
-from srkcd_optax._tuning_free import momentum as momenta
+from srkcd_optax._tuning_free import batch_noise, equilibration, extrapolation, unchecked
+from srkcd_optax._tuning_free.state import VECTORS, Parts, TuningFreeState, load, store
 from srkcd_optax._tuning_free.unchecked import Candidate, Switches
 
-_GROW = 1.5
-_VECTORS = ("probe", "mean_square", "previous", "velocity")
-
-
-class TuningFreeState(NamedTuple):
-    """State of `srkcd_tuning_free`. Lengths and curvatures are preconditioned ones.
-
-    Attributes:
-      count: the updates made.
-      stages: the stages of the last step.
-      gradient_evaluations: the total so far, the caller's gradients included.
-      rejections: the updates so far whose first attempt failed.
-      noisy_steps: the steps so far that batch noise has kept short.
-      unmeasured: the gradients spent since curvature was measured, or many if that is due.
-      step_size: the length of the last step. It is 0 if the update could not take one.
-      curvature: the estimate of the top curvature.
-      noise: from 0 to 1, how much successive batches disagree.
-      stiffness: the step size times curvature that the next step may use.
-      reach: how far momentum may extend the next step; under noise, the longest plain
-        gradient step that needs no check.
-      start_slope: the gradient dotted with the last update, where that began; 0 if unchecked.
-      incoming_slope: the same for the incoming update, which a chain may have changed.
-      bend: how much the slope rose along the last update; 0 if unchecked.
-      probe: the power iteration's vector. Its length is the move that rounding can hide.
-      mean_square: the preconditioner, which divides the gradient by its root.
-      previous: the last checked step, or the sum of the unchecked ones since.
-      velocity: the sum of the latest steps; under noise, their running average.
-    """
-
-    count: jax.Array  # type: ignore[assignment]
-    stages: jax.Array
-    gradient_evaluations: jax.Array
-    rejections: jax.Array
-    noisy_steps: jax.Array
-    unmeasured: jax.Array
-    step_size: jax.Array
-    curvature: jax.Array
-    noise: jax.Array
-    stiffness: jax.Array
-    reach: jax.Array
-    start_slope: jax.Array
-    incoming_slope: jax.Array
-    bend: jax.Array
-    probe: optax.Params
-    mean_square: optax.Params
-    previous: optax.Params
-    velocity: optax.Params
+GROW = 1.5
 
 
 def srkcd_tuning_free(
@@ -135,9 +88,16 @@ def srkcd_tuning_free(
     )
 
     def init_fn(params: optax.Params) -> TuningFreeState:
-        parts = [part.start(params) for part in (counters, curvature, equilibration, momenta)]
-        stiffness = trust.start(params)
-        return TuningFreeState(**fields(*parts, *batch_noise.start(params)), stiffness=stiffness)
+        parts = Parts(
+            counters.start(params),
+            curvature.start(params),
+            *batch_noise.start(params),
+            mean_square=trees.working_zeros(params),
+            stiffness=back_off.start(params),
+            radius=jnp.zeros((), trees.scalar_dtype(params)),
+            velocity=trees.working_zeros(params),
+        )
+        return store(parts)
 
     def update_fn(
         updates: optax.Updates, state: Any, params: optax.Params | None = None, **extra_args: Any
@@ -145,19 +105,20 @@ def srkcd_tuning_free(
         objective = objective_of(updates, params, extra_args)
         coupled = objective.constraint is not None and objective.constraint.coupled
         switches = Switches(precondition and not coupled, momentum, detect_noise)
-        call, count, dtype = Call(objective, state, _VECTORS), state.count, objective.dtype
+        call, count, dtype = Call(objective, state, VECTORS), state.count, objective.dtype
         epsilon = hyper.non_negative_at("damping", damping, count, dtype)
         most = jnp.asarray(hyper.stages_at(max_stages, count), dtype)
-        candidate, state = unchecked.propose(call.origin, call.state, switches)
+        candidate, parts = unchecked.propose(call.origin, load(call.state), switches)
         candidate = candidate._replace(move=call.confine(candidate.move))
 
-        def check(candidate: Candidate, state: Any) -> tuple[Vector, Any]:
-            plan, state = _plan(call.origin, state, candidate, epsilon, most, switches)
+        def check(candidate: Candidate, parts: Parts) -> tuple[Vector, Parts]:
+            plan, parts = _plan(call.origin, parts, candidate, epsilon, most, switches)
             outcome = loop.run(call, plan)
-            return outcome.move, _remember(state, plan, outcome)
+            return outcome.move, _remember(parts, plan, outcome, candidate.switched)
 
         take = functools.partial(unchecked.take, cost=call.origin.cost)
-        return call.result(*loops.either(candidate.due, check, take, candidate, state))
+        move, parts = loops.either(candidate.due, check, take, candidate, parts)
+        return call.result(move, store(parts))
 
     return optax.GradientTransformationExtraArgs(init_fn, update_fn)
 
@@ -165,65 +126,54 @@ def srkcd_tuning_free(
 @functools.partial(jax.jit, static_argnames="switches")
 def _plan(
     origin: Origin,
-    state: Any,
+    parts: Parts,
     candidate: Candidate,
     damping: jax.Array,
     max_stages: jax.Array,
     switches: Switches,
-) -> tuple[Plan, Any]:
-    state = unchecked.hand_over(candidate, state)
-    noisy, count = batch_noise.is_noisy(state.noise), state.count
-    preconditioner = preconditioned.Diagonal()
+) -> tuple[Plan, Parts]:
+    parts, preconditioner = unchecked.hand_over(candidate, parts), preconditioned.Diagonal()
     if switches.precondition:
-        statistics, factor = equilibration.normalised(read(equilibration.Statistics, state))
-        trusted = jnp.where(factor > 0, state.stiffness, 1)  # trust is earned in a preconditioner
-        state = state._replace(
-            **fields(statistics), curvature=factor * state.curvature, stiffness=trusted
-        )
-        preconditioner = equilibration.diagonal(statistics)
-    objective = preconditioned.build(origin, preconditioner, state.curvature)
-    tracker = read(curvature.Tracker, state)
+        parts = equilibration.normalised(parts)
+        preconditioner = equilibration.diagonal(parts.mean_square)
+    noisy, count, tracker = parts.noise.is_high, parts.counters.count, parts.tracker
+    objective = preconditioned.build(origin, preconditioner, tracker.curvature)
     estimate = curvature.recall(tracker, objective, along_gradient=noisy)
-    due = noisy | curvature.is_due(tracker, count)
-    longest = jnp.minimum(state.stiffness, longest_stiffness(max_stages, damping))
+    longest = jnp.minimum(parts.stiffness, longest_stiffness(max_stages, damping))
     stiffness = jnp.where(noisy, candidate.stiffness, longest)
     step_size = trees.ratio(stiffness, objective.least_curvature(), jnp.inf)
-    memory, trail = read(momenta.Memory, state), read(batch_noise.Trail, state)
-    momentum = momenta.recall(memory, trail, objective, estimate.rounding, noisy, count)
     learns = ~noisy & equilibration.is_due(tracker, count)
     plan = Plan(
         objective,
         Limits(step_size, stiffness, max_stages, damping),
         estimate,
-        iterations=curvature.iterations(estimate, due),
-        fall=unchecked.fall(read(batch_noise.Noise, state)),
-        measures_rounding=~noisy & due & rounding.is_due(count),
-        last_move=state.previous,
+        curvature.iterations(estimate, noisy | curvature.is_due(tracker, count)),
+        fall=jnp.where(noisy, unchecked.fall(parts.noise), curvature.FALL),
+        measures_rounding=~noisy & rounding.is_due(count),
+        last_move=parts.last.move,
         seed=count,
         measures_response=learns if switches.precondition else None,
-        momentum=momentum if switches.momentum else None,
+        momentum=extrapolation.choose(parts, objective, estimate) if switches.momentum else None,
         wanted=candidate.due,
     )
-    return plan, state
+    return plan, parts
 
 
 @jax.jit
-def _remember(state: Any, plan: Plan, outcome: loop.Outcome) -> Any:
-    objective, noisy = plan.objective, batch_noise.is_noisy(state.noise)
-    statistics, probed = read(equilibration.Statistics, state), plan.measures_response
-    statistics, learnt = equilibration.advance(
-        statistics, objective, outcome.response, probed, state.count
-    )
+def _remember(parts: Parts, plan: Plan, outcome: loop.Outcome, switched: jax.Array) -> Parts:
+    noisy, count = parts.noise.is_high, parts.counters.count
+    mean_square, learnt = equilibration.advance(parts.mean_square, plan, outcome.response, count)
     outcome = unchecked.held_in(outcome, plan, noisy)
-    memory, leapt = momenta.advance(read(momenta.Memory, state), plan, outcome, noisy, state.count)
+    radius, velocity, leapt = extrapolation.advance(parts, plan, outcome)
+    restarts = switched | (noisy & outcome.rejected)
     most = jnp.where(noisy, 1, longest_stiffness(plan.limits.stages, plan.limits.damping))
-    return state._replace(
-        **fields(
-            loop.next_counters(read(counters.Counters, state), outcome),
-            loop.next_tracker(read(curvature.Tracker, state), plan, outcome, stale=learnt),
-            batch_noise.checked_trail(read(batch_noise.Trail, state), objective, outcome, leapt),
-            statistics,
-            memory,
-        ),
-        stiffness=trust.advance(state.stiffness, outcome, _GROW, jnp.nan_to_num(most, nan=1)),
+    return Parts(
+        loop.next_counters(parts.counters, outcome),
+        loop.next_tracker(parts.tracker, plan, outcome, stale=learnt),
+        parts.noise,
+        batch_noise.after_check(parts.last, plan.objective, outcome, leapt),
+        mean_square,
+        back_off.advance(parts.stiffness, outcome, GROW, jnp.nan_to_num(most, nan=1)),
+        radius,
+        trees.select(restarts, trees.zeros_like(velocity), velocity),
     )

@@ -5,7 +5,7 @@ curvature is due to be measured or the gradient is unusually long.
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,17 +14,16 @@ from srkcd_optax._calling.call import Origin
 from srkcd_optax._calling.leaves import Vector
 from srkcd_optax._engine import counters, curvature, norms
 from srkcd_optax._engine.loop import Outcome
-from srkcd_optax._engine.parts import fields, read
 from srkcd_optax._engine.plan import Plan
 from srkcd_optax._stages import trees
-from srkcd_optax._tuning_free import batch_noise, equilibration, momentum
-from srkcd_optax._tuning_free.batch_noise import Noise, Trail
+from srkcd_optax._tuning_free import batch_noise, equilibration
+from srkcd_optax._tuning_free.batch_noise import Noise
+from srkcd_optax._tuning_free.state import Parts
 
-_CHECKED_STEPS = 10  # the first ones
-_LONGEST_INTERVAL = 80  # gradients
-_RETREAT = 3.0  # after an overshoot
-_QUIET_FALL = 0.5
-_USUAL = 3.0  # a gradient this many times longer than the checked ones is clipped, and checked
+LONGEST_INTERVAL = 80  # gradients
+RETREAT = 3.0  # after an overshoot
+USUAL = 3.0  # a gradient this many times longer than the checked ones is clipped, and checked
+AVERAGE_GAIN = 9.0  # what a step adds through the average, over all later steps
 
 
 class Switches(NamedTuple):
@@ -38,21 +37,87 @@ class Candidate(NamedTuple):
 
     Attributes:
       due: whether the engine has to take over.
-      move: the step, momentum included.
+      switched: whether batches have just begun or ceased to disagree.
+      move: the step plus the new average.
       stiffness: the step's size times the curvature.
       step_size: its size.
       length: of the plain gradient step at stiffness 1, after clipping.
       overshot: whether the chain has made the last step overshoot.
-      weights: for the average of the steps.
+      old: the average becomes this times itself, plus `new` times the step.
+      new: see `old`.
     """
 
     due: jax.Array
+    switched: jax.Array
     move: Vector
     stiffness: jax.Array
     step_size: jax.Array
     length: jax.Array
     overshot: jax.Array
-    weights: momentum.Weights
+    old: jax.Array
+    new: jax.Array
+
+
+@functools.partial(jax.jit, static_argnames="switches")
+def propose(origin: Origin, parts: Parts, switches: Switches) -> tuple[Candidate, Parts]:
+    """Does what every update does. Either `take` or `hand_over` follows.
+
+    This is most of the optimizer's time on mini-batches, so it writes only two vectors.
+    """
+    before, mean_square = parts.noise, parts.mean_square
+    level, overshot = batch_noise.look_back(before.level, parts.last, origin)
+    noise = before._replace(level=level) if switches.detect_noise else before
+    noise = noise._replace(steps=counters.saturating_add(noise.steps, noise.is_high))
+    switched = noise.is_high != before.is_high
+
+    # A step's square is in range at any scale of the loss, where a gradient's is not.
+    per_curvature = 1 / trees.invertible(jax.lax.stop_gradient(parts.tracker.curvature))
+    length = norms.length(trees.scale(per_curvature, origin.incoming))
+    own = origin.incoming if origin.gradient is None else origin.gradient
+    gain = jnp.maximum(trees.ratio(length, norms.length(trees.scale(per_curvature, own))), 1)
+    usual = (length < parts.radius) & jnp.isfinite(origin.loss)
+    settled = noise.is_high & ~switched & (before.steps >= curvature.EARLY_STEPS)
+    due = ~(settled & usual) | (parts.tracker.unmeasured >= _interval(noise))
+
+    clipped = jnp.where(parts.radius > 0, jnp.minimum(trees.ratio(parts.radius, length, 1), 1), 1)
+    stiffness = clipped * jnp.minimum(parts.stiffness, 1) * jax.lax.rsqrt(noise.age) / gain
+    step_size = stiffness * per_curvature
+    step = trees.scale(-step_size, origin.incoming)
+    if switches.precondition:
+        # Without a radius, the preconditioner may be an older checkpoint's, and not normalised.
+        learns = noise.is_high & (parts.radius > 0) & (length > 0) & (length < jnp.inf)
+        inverse = per_curvature / trees.invertible(length)
+        learnt = equilibration.average(mean_square, origin.incoming, inverse, parts.counters.count)
+        mean_square = trees.select(learns, learnt, mean_square)
+        step = equilibration.precondition(mean_square, step)
+    old, new = _weights(noise, switches)
+    move = trees.add_scaled(trees.scale(1 + new, step), old, parts.velocity)
+    found = move, stiffness, step_size, clipped * length, overshot, old, new
+    return Candidate(due, switched, *found), parts._replace(noise=noise, mean_square=mean_square)
+
+
+@jax.jit
+def take(candidate: Candidate, parts: Parts, cost: int) -> tuple[Vector, Parts]:
+    """Takes the step unchecked. The new average comes from the move: the step is never stored."""
+    old, new = (weight / (1 + candidate.new) for weight in (candidate.old, candidate.new))
+    return candidate.move, parts._replace(
+        counters=counters.advance(parts.counters, 1, cost, False, candidate.step_size),
+        tracker=parts.tracker._replace(unmeasured=parts.tracker.unmeasured + cost),
+        last=batch_noise.after_unchecked(parts.last, candidate.move),
+        velocity=trees.add_scaled(trees.scale(old, parts.velocity), new, candidate.move),
+    )
+
+
+def hand_over(candidate: Candidate, parts: Parts) -> Parts:
+    """The state for the engine to start from."""
+    overshot, last = candidate.overshot, parts.last
+    radius = jnp.where(overshot, 0, parts.radius)
+    usual = curvature.envelope(radius, USUAL * candidate.length)
+    return parts._replace(
+        radius=jnp.where(parts.noise.is_high & jnp.isfinite(candidate.length), usual, radius),
+        stiffness=jnp.where(overshot, parts.stiffness / RETREAT, parts.stiffness),
+        last=last._replace(slope_change=jnp.where(overshot, 0, last.slope_change)),
+    )
 
 
 def fall(noise: Noise) -> jax.Array:
@@ -61,10 +126,8 @@ def fall(noise: Noise) -> jax.Array:
     As the data is fitted, sharp batches get rare but no less sharp. Forgetting them at a
     fixed rate lets the step grow until one of them wrecks the fit.
     """
-    dtype = noise.noise.dtype
-    rate = curvature.FALL / curvature.INTERVAL / batch_noise.age(noise.noisy_steps, dtype)
-    slow = rate * _interval(noise).astype(dtype)
-    return jnp.where(batch_noise.is_noisy(noise.noise), slow, _QUIET_FALL)
+    rate = curvature.FALL / curvature.INTERVAL / noise.age
+    return rate * _interval(noise).astype(rate.dtype)
 
 
 def held_in(outcome: Outcome, plan: Plan, noisy: jax.Array) -> Outcome:
@@ -79,74 +142,17 @@ def held_in(outcome: Outcome, plan: Plan, noisy: jax.Array) -> Outcome:
     return outcome._replace(estimate=estimate)
 
 
-@functools.partial(jax.jit, static_argnames="switches")
-def propose(origin: Origin, state: Any, switches: Switches) -> tuple[Candidate, Any]:
-    """Does what every update does. Either `take` or `hand_over` follows.
+def _weights(noise: Noise, switches: Switches) -> tuple[jax.Array, jax.Array]:
+    """Spreads a multiple of each step over a window that grows with the steps so far.
 
-    This is most of the optimizer's time on mini-batches, so it writes only two vectors.
+    Stiff directions see only the short step, and flat ones the multiple, while the
+    growing window averages the noise out, as in schedule-free methods.
     """
-    before, statistics = read(Noise, state), read(equilibration.Statistics, state)
-    level, overshot = batch_noise.look_back(before.noise, read(Trail, state), origin)
-    level = level if switches.detect_noise else before.noise
-    noisy, was_noisy = batch_noise.is_noisy(level), batch_noise.is_noisy(before.noise)
-
-    # A step's square is in range at any scale of the loss, where a gradient's is not.
-    per_curvature = 1 / trees.invertible(jax.lax.stop_gradient(state.curvature))
-    length = norms.length(trees.scale(per_curvature, origin.incoming))
-    own = origin.incoming if origin.gradient is None else origin.gradient
-    gain = jnp.maximum(trees.ratio(length, norms.length(trees.scale(per_curvature, own))), 1)
-    settled = noisy & was_noisy & (before.noisy_steps >= _CHECKED_STEPS)
-    usual = (length < state.reach) & jnp.isfinite(origin.loss) & ~overshot
-    due = ~(settled & usual) | (state.unmeasured >= _interval(before))
-    # Without a reach, the preconditioner may be an older checkpoint's, and not normalised yet.
-    pushes = noisy & (state.reach > 0) & jnp.isfinite(length)
-
-    trusted = jnp.minimum(jnp.where(overshot, state.stiffness / _RETREAT, state.stiffness), 1)
-    bounded = noisy & was_noisy & (state.reach > 0)
-    clipped = jnp.where(bounded, jnp.minimum(trees.ratio(state.reach, length, 1), 1), 1)
-    stiffness = (
-        clipped * trusted * jax.lax.rsqrt(batch_noise.age(before.noisy_steps, level.dtype)) / gain
-    )
-    step_size = stiffness * per_curvature
-    averages = pushes & ~overshot & switches.momentum
-    weights = momentum.weights(before.noisy_steps.astype(level.dtype), averages, was_noisy)
-    step = trees.scale(-step_size, origin.incoming)
-    if switches.precondition:
-        inverse = per_curvature / trees.invertible(length)
-        learnt = equilibration.average(statistics, origin.incoming, inverse, state.count)
-        statistics = trees.select(pushes & (length > 0), learnt, statistics)
-        step = equilibration.precondition(statistics, step)
-    move = momentum.carried(step, state.velocity, weights)
-    noise = Noise(level, counters.saturating_add(before.noisy_steps, noisy))
-    candidate = Candidate(due, move, stiffness, step_size, clipped * length, overshot, weights)
-    return candidate, state._replace(**fields(noise, statistics))
-
-
-@jax.jit
-def take(candidate: Candidate, state: Any, cost: int) -> tuple[Vector, Any]:
-    """Takes the step unchecked."""
-    counted = counters.advance(read(counters.Counters, state), 1, cost, False, candidate.step_size)
-    return candidate.move, state._replace(
-        **fields(counted, batch_noise.unchecked_trail(read(Trail, state), candidate.move)),
-        velocity=momentum.averaged(candidate.move, state.velocity, candidate.weights),
-        unmeasured=state.unmeasured + cost,
-    )
-
-
-def hand_over(candidate: Candidate, state: Any) -> Any:
-    """The state for the engine to start from."""
-    noisy, reach = batch_noise.is_noisy(state.noise), jnp.where(candidate.overshot, 0, state.reach)
-    usual = curvature.envelope(reach, _USUAL * candidate.length)
-    average = momentum.averaged(candidate.move, state.velocity, candidate.weights)
-    average = trees.select(candidate.weights.new > 0, average, trees.zeros_like(average))
-    return state._replace(
-        reach=jnp.where(noisy & jnp.isfinite(candidate.length), usual, reach),
-        velocity=trees.select(noisy, average, state.velocity),
-        stiffness=jnp.where(candidate.overshot, state.stiffness / _RETREAT, state.stiffness),
-        bend=jnp.where(candidate.overshot, 0, state.bend),
-    )
+    rate = 3 / (noise.steps.astype(noise.level.dtype) + 14)
+    old, new = (1 - rate) * (1 - rate / 3), jnp.minimum(AVERAGE_GAIN * rate, 1)
+    return (old, new) if switches.momentum else (0 * old, 0 * new)
 
 
 def _interval(noise: Noise) -> jax.Array:
     """The gradients between checks. Curvature changes ever more slowly as a run goes on."""
-    return jnp.clip(noise.noisy_steps // 2, curvature.INTERVAL, _LONGEST_INTERVAL)
+    return jnp.clip(noise.steps // 2, curvature.INTERVAL, LONGEST_INTERVAL)

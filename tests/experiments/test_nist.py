@@ -58,4 +58,14 @@ def test_digits():
 def test_the_script(tmp_path, capsys):
     (tmp_path / "a.dat").write_text(TEXT)
     nist.SCRIPT.main(["--data-dir", str(tmp_path), "--out", str(tmp_path), "--updates", "300"])
-    assert capsys.readouterr().out.count("2 of 2") == len(nist.METHODS)
+    assert capsys.readouterr().out.count("2 of 2") == 2
+
+
+def test_a_change_reaches_the_optimizer(tmp_path, capsys):
+    """Plain gradient steps cannot fit parameters whose sizes differ a millionfold."""
+    (tmp_path / "a.dat").write_text(TEXT)
+    flags = ["--data-dir", str(tmp_path), "--out", str(tmp_path), "--updates", "300"]
+    changes = ["--changes", "precondition=False", "momentum=False"]
+    nist.SCRIPT.main([*flags, "--methods", "srkcd_tuning_free", *changes])
+    printed = capsys.readouterr().out
+    assert "0 of 2" in printed and "L-BFGS" not in printed

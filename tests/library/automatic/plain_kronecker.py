@@ -7,18 +7,11 @@ import collections
 
 import numpy as np
 from numpy.linalg import eigh, norm
-from numpy.polynomial import Chebyshev
 from scipy.linalg import block_diag
 
+from tests.library.automatic.plain_chebyshev import limit, weights
+
 DAMPING, MAX_STAGES, MOMENTUM, EXPONENT = 2.0, 4, 0.97, 0.75
-
-
-def chebyshev(s):
-    """The stability limit of s stages, and each stage's two weights."""
-    w0, t = 1 + DAMPING / s**2, Chebyshev.basis
-    w1 = t(s)(w0) / t(s).deriv()(w0)
-    later = [(t(j - 2)(w0) / t(j)(w0), 2 * w1 * t(j - 1)(w0) / t(j)(w0)) for j in range(2, s + 1)]
-    return 2 * w0 / w1, [(0, w1 / w0), *later]
 
 
 def rms(x):
@@ -64,7 +57,7 @@ class Preconditioner:
                 p = self.floor / (self.floor + self.v)
                 surprise = np.sum(p**2 * y**2) / (self.floor * p.sum())
                 self.floor *= np.exp(min(0.05 * (surprise - 1), 1))
-                self.floor = np.clip(self.floor, 1e-11, 1e-3)
+                self.floor = np.clip(self.floor, 1e-16 * self.n, 1e-3)
             self.v += rate * (y**2 - self.v)
             for c, product in zip(
                 self.covariances, (block @ block.T, block.T @ block), strict=True
@@ -146,7 +139,7 @@ class Optimizer:
 
         least = np.finfo(float).eps ** (2 / 3) * max(rms(w / self.sizes), 1)
         t, near = self.measure(u, c, d, length, least, look)
-        stable = decay * min(self.trust, 1) * chebyshev(MAX_STAGES)[0] / 1.2 / self.curvature
+        stable = decay * min(self.trust, 1) * limit(MAX_STAGES, DAMPING) / 1.2 / self.curvature
         step = self.stages(min(wanted, stable), u, own, c, t, near, look)
         if step is None:
             self.fail("rejected")
@@ -183,12 +176,15 @@ class Optimizer:
         return t, loss
 
     def stages(self, size, u, own, c, t, near, look):
-        limits = [4 / 3, *(chebyshev(s)[0] for s in range(2, MAX_STAGES)), np.inf]
+        if 1.2 * size * self.curvature <= 4:
+            self.seen["shortened"] += 1.2 * size * self.curvature > 4 / 3
+            size = min(size, 4 / 3 / 1.2 / self.curvature)
+        limits = [4, *(limit(s, DAMPING) for s in range(2, MAX_STAGES)), np.inf]
         s = self.s = 1 + np.searchsorted(limits, 1.2 * size * self.curvature)
         self.seen[f"{s} stages"] += 1
         first = g = c.T @ u
         x = increment = 0
-        for j, (past, push) in enumerate(chebyshev(s)[1], 1):
+        for j, (past, push) in enumerate(weights(s, DAMPING), 1):
             increment = past * increment - push * size * g
             x = x + increment
             if j == s and self.age > 0:

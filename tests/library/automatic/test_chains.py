@@ -44,15 +44,10 @@ def test_weight_decay_of_any_size(build):
 
 
 @pytest.mark.parametrize(
-    ("before", "summary"),
-    [
-        (optax.trace(0.9), jnp.max),
-        # Its updates do not shrink with the gradient, so the loss spikes where rounding has it.
-        (optax.scale_by_adam(), jnp.median),
-        (optax.clip_by_global_norm(0.1), jnp.max),
-    ],
+    "before",
+    [optax.trace(0.9), optax.scale_by_adam(), optax.clip_by_global_norm(0.1)],
     ids=["momentum", "adam", "clip"],
 )
-def test_other_transformations(build, before, summary):
+def test_other_transformations(build, before):
     losses = jax.vmap(bowl)(history(optax.chain(before, build(2.5, 600)), bowl, START, 600)[0])
-    assert losses.max() < 10 * bowl(START) and summary(losses[-50:]) < 1e-2 * bowl(START)
+    assert losses.max() < 10 * bowl(START) and losses[-50:].max() < 1e-2 * bowl(START)

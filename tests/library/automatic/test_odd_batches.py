@@ -27,6 +27,15 @@ def test_one_wild_label_is_forgotten(tx):
         assert run(network(seed), np.float32(-9999 * (np.arange(UPDATES) == bad))) < 0.01
 
 
+def test_so_is_one_on_a_batch_that_is_otherwise_the_same(tx):
+    def end(params, wrong):
+        return loss(train(tx, lambda p, wrong: loss(p, GRID, wrong), params, wrong=wrong)[0], GRID)
+
+    run = optimised_jit(end)
+    for seed, bad in enumerate((30, 100, 300)):
+        assert run(network(seed), np.float32(-9999 * (np.arange(UPDATES) == bad))) < 0.01
+
+
 def test_accumulating_small_batches_is_no_worse_than_one_of_them(tx):
     def median_loss(tx, x):
         run = optimised_jit(lambda p: loss(train(tx, loss, p, x=x, pass_grad=True)[0], GRID))

@@ -62,13 +62,13 @@ ALL = (*WHOLE_STEP, STAGEWISE)
 
 
 def _cases(kinds, slow=(ADAPTIVE, TUNING_FREE)):
-    """The automatic optimizers share their engine, so `make test` takes the most intricate."""
+    """The automatic optimizers are slow to compile, so `make test` takes only one of them."""
     cases = [support.slow(kind) if kind in slow else kind for kind in kinds]
     return pytest.mark.parametrize("kind", cases, ids=str)
 
 
 every_kind, whole_step_kinds = _cases(ALL), _cases(WHOLE_STEP)
-# The engine is slow to compile, so these leave all of the automatic optimizers to `make test-all`.
+# These leave all three to `make test-all`, which CI runs.
 _AUTOMATIC = (ADAPTIVE, TUNING_FREE, KRONECKER)
 every_kind_briefly, whole_step_kinds_briefly = (
     _cases(ALL, _AUTOMATIC),

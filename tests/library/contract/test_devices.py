@@ -37,9 +37,7 @@ def on_one_device(name):
 
 
 def run(kind, step, carry, x):
-    for _ in range(STEPS * kind.updates_per_step):
-        carry = jax.block_until_ready(step(carry, x))
-    return carry
+    return support.repeated(STEPS * kind.updates_per_step, step, carry, x)
 
 
 @every_kind

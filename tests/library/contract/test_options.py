@@ -48,12 +48,6 @@ def loss(w, x=X):
     return jnp.mean(x) * jnp.sum((w - TARGET) ** 2) / 2
 
 
-def repeated(step, carry, *arguments):
-    for _ in range(30):
-        carry = jax.block_until_ready(step(carry, *arguments))
-    return carry
-
-
 @each
 @pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit], ids=["auto", "explicit"])
 def test_sharded_parameters_stay_sharded(build, axis_type):
@@ -63,7 +57,7 @@ def test_sharded_parameters_stay_sharded(build, axis_type):
         w = jax.device_put(START, columns)
         step, carry = jax.jit(lambda c: support.step(tx, loss, *c)), (w, tx.init(w))
         assert not re.search("all-gather|all-to-all", step.lower(carry).compile().as_text())
-        w, _ = repeated(step, carry)
+        w, _ = support.repeated(30, step, carry)
     assert w.sharding.is_equivalent_to(columns, 2)
     assert_close(w, CLIPPED, 1e-4)
 
@@ -79,7 +73,7 @@ def test_shard_map(build):
         return w + updates, state
 
     step = data_parallel(step, (P(), P("data")))
-    w, _ = repeated(lambda c: step(jax.device_get(c), X), (START, tx.init(START)))
+    w, _ = support.repeated(30, lambda c: step(jax.device_get(c), X), (START, tx.init(START)))
     assert_close(w, CLIPPED, 1e-4)
 
 
@@ -88,7 +82,7 @@ def test_outside_jit_nothing_is_compiled_after_the_first_update(build):
     tx, w = build(project=box, scales=ROWS), jnp.asarray(START)
     carry = support.step(tx, loss, w, tx.init(w))
     with compilations() as seen:
-        w, _ = repeated(lambda c: support.step(tx, loss, *c), carry)
+        w, _ = support.repeated(30, lambda c: support.step(tx, loss, *c), carry)
     assert seen == []
     assert_close(w, CLIPPED, 1e-4)
 
@@ -164,5 +158,5 @@ def test_equinox_with_leaves_that_are_not_arrays(build):
         )
         return eqx.apply_updates(model, updates), state
 
-    model, _ = repeated(step, (model, tx.init(eqx.filter(model, eqx.is_array))))
+    model, _ = support.repeated(30, step, (model, tx.init(eqx.filter(model, eqx.is_array))))
     assert_close(model.layers[0].weight, CLIPPED, 1e-4)

@@ -1,4 +1,4 @@
-"""How long the next step may be, given how the last ones went."""
+"""The back-off factor: how long the next step may be, given how the last ones went."""
 
 from typing import Any
 
@@ -16,8 +16,8 @@ def start(params: Any) -> jax.Array:
 
 
 def advance(
-    trust: jax.Array, outcome: Outcome, growth: jax.Array | float, most: jax.Array | float
+    factor: jax.Array, outcome: Outcome, growth: jax.Array | float, most: jax.Array | float
 ) -> jax.Array:
     """Follows a step that had to be shortened, and grows after one that did not."""
-    factor = jnp.where(outcome.rejected, outcome.share, growth)
-    return jnp.clip(factor * jnp.minimum(trust, most), _LEAST, most)
+    change = jnp.where(outcome.rejected, outcome.share, growth)
+    return jnp.clip(change * jnp.minimum(factor, most), _LEAST, most)

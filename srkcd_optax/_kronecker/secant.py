@@ -22,7 +22,7 @@ LOCAL = 0.5  # the most that the gradient may change over that at the start
 CLOSER, TRIES = 8.0, 6
 
 
-class Probe(NamedTuple):
+class Secant(NamedTuple):
     """The search, as far as it has got.
 
     Attributes:
@@ -53,25 +53,25 @@ class Probe(NamedTuple):
 
 def run(
     sample: Callable[[Vector], Reading], origin: Origin, descent: Descent, parts: Parts
-) -> Probe:
+) -> Secant:
     """`sample` is called in one place, so that the loss is compiled once."""
 
-    def attempt(probe: Probe) -> Probe:
-        point = _point(origin, descent, parts.momentum.velocity, probe)
-        return _digest(origin, descent, probe, sample(point))
+    def attempt(secant: Secant) -> Secant:
+        point = _point(origin, descent, parts.momentum.velocity, secant)
+        return _digest(origin, descent, secant, sample(point))
 
     return loops.while_loop(_goes_on, attempt, _begin(origin, descent, parts))
 
 
 @jax.jit
-def _begin(origin: Origin, descent: Descent, parts: Parts) -> Probe:
+def _begin(origin: Origin, descent: Descent, parts: Parts) -> Secant:
     count, curvature = parts.counters.count, parts.curvature / descent.unit
     due = (count < FIRST_STEPS) | preconditioner.turns(parts.learnt, count)
     due |= (parts.momentum.age == 0) | (curvature == 0) | (parts.momentum.trust > WARY)
     due |= parts.counters.stages > 1  # one look along the gradient can miss the top curvature
     due |= parts.span < SPAN / 2  # the radius is no guard on so rough a loss
     span = jnp.where(parts.span > 0, parts.span, SPAN / CLOSER) / descent.length
-    return Probe(
+    return Secant(
         index=jnp.where(descent.finite, jnp.int32(0), TRIES),
         done=descent.finite & ~(due & descent.usable & (descent.wanted > 0)),
         size=jnp.maximum(span, descent.shortest),
@@ -84,45 +84,45 @@ def _begin(origin: Origin, descent: Descent, parts: Parts) -> Probe:
 
 
 @jax.jit
-def _goes_on(probe: Probe) -> jax.Array:
-    return ~probe.done
+def _goes_on(secant: Secant) -> jax.Array:
+    return ~secant.done
 
 
-def _retreat(probe: Probe) -> jax.Array:
+def _retreat(secant: Secant) -> jax.Array:
     """½, 1, 2, …: a chain may have lengthened the updates, or several may have gone unseen."""
-    return 2 ** (probe.index - TRIES - 1).astype(probe.span.dtype)
+    return 2 ** (secant.index - TRIES - 1).astype(secant.span.dtype)
 
 
 @jax.jit
-def _point(origin: Origin, descent: Descent, velocity: Vector, probe: Probe) -> Vector:
-    ahead = trees.scale(probe.size, descent.direction)
-    move = trees.select(probe.index < TRIES, ahead, trees.scale(_retreat(probe), velocity))
+def _point(origin: Origin, descent: Descent, velocity: Vector, secant: Secant) -> Vector:
+    ahead = trees.scale(secant.size, descent.direction)
+    move = trees.select(secant.index < TRIES, ahead, trees.scale(_retreat(secant), velocity))
     return stop_gradient(trees.subtract(origin.params, move))
 
 
 @jax.jit
-def _digest(origin: Origin, descent: Descent, probe: Probe, reading: Reading) -> Probe:
+def _digest(origin: Origin, descent: Descent, secant: Secant, reading: Reading) -> Secant:
     gradient, loss = stop_gradient((reading.gradient, reading.loss))
-    ahead = probe.index < TRIES
+    ahead = secant.index < TRIES
     finite = jnp.isfinite(loss) & jnp.isfinite(trees.largest(gradient))
     change = trees.scale(1 / descent.unit, trees.subtract(gradient, origin.incoming))
     changed = trees.ratio(
         norms.norm(descent.factor.from_gradient(change)), norms.length(descent.gradient)
     )
-    last = (probe.size <= descent.shortest) | (probe.index == TRIES - 1)
+    last = (secant.size <= descent.shortest) | (secant.index == TRIES - 1)
     # A long look can end where the gradient is alike by chance, so the first one is short.
     plain = norms.norm(trees.multiply(change, descent.sizes))
-    local, first = CLOSER * plain <= LOCAL, probe.span == 0
+    local, first = CLOSER * plain <= LOCAL, secant.span == 0
     measured = ahead & finite & (local | last | ~first)
-    span = jnp.where(local, CLOSER, 1) * probe.size * descent.length
-    found, old = changed / probe.size, probe.curvature
-    return Probe(
-        index=jnp.where(measured, probe.index, probe.index + 1),
-        done=measured | (~ahead & finite) | (probe.index == 2 * TRIES - 1),
-        size=jnp.where(measured, probe.size, jnp.maximum(probe.size / CLOSER, descent.shortest)),
-        span=jnp.where(measured & first, span, probe.span),
+    span = jnp.where(local, CLOSER, 1) * secant.size * descent.length
+    found, old = changed / secant.size, secant.curvature
+    return Secant(
+        index=jnp.where(measured, secant.index, secant.index + 1),
+        done=measured | (~ahead & finite) | (secant.index == 2 * TRIES - 1),
+        size=jnp.where(measured, secant.size, jnp.maximum(secant.size / CLOSER, descent.shortest)),
+        span=jnp.where(measured & first, span, secant.span),
         curvature=jnp.where(measured, jnp.maximum(found, jnp.sqrt(found) * jnp.sqrt(old)), old),
-        loss=jnp.where(measured, loss, probe.loss),
-        retreat=jnp.where(~ahead & finite, _retreat(probe), 0),
-        gradients=probe.gradients + 1,
+        loss=jnp.where(measured, loss, secant.loss),
+        retreat=jnp.where(~ahead & finite, _retreat(secant), 0),
+        gradients=secant.gradients + 1,
     )
