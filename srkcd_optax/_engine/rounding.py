@@ -21,7 +21,6 @@ GRADIENTS = 3
 _PLACES = (2.0, -1.0, 1.0)  # beside 0
 _WEIGHTS = (1.0, -1.0, -3.0)  # of the gradients' changes from there
 MARGIN = 3.0
-SPACING = 4.0  # in resolutions
 INTERVAL = 32  # updates
 FINEST = 16  # spacing, in units of the parameters' last place
 COARSEST = 2.0**-7  # spacing, relative to the parameters: that of bfloat16
@@ -44,12 +43,12 @@ def place(
     """The x of the next point, with `left` of them to go.
 
     Too fine a spacing changes few roundings and misses part of the error. Too coarse a
-    one takes the loss's own wiggles for error. So it starts fine, and follows the
-    resolution upwards from one measurement to the next.
+    one takes the loss's own wiggles for error. So the spacing is the last resolution:
+    from there an error that is real grows to its full size, and a wiggle dies away.
     """
     params = stop_gradient(objective.origin.params)
     signs = directions.signs_like(seed, params)
-    wanted = objective.preconditioner.to_move(trees.scale(SPACING * resolution, signs))
+    wanted = objective.preconditioner.to_move(trees.scale(resolution, signs))
 
     def limited(move: jax.Array, w: jax.Array, sign: jax.Array, epsilon: float) -> jax.Array:
         coarsest = jnp.abs(trees.scale(jnp.maximum(COARSEST, 2 * epsilon), w))

@@ -69,7 +69,7 @@ class Checked:
 
     def measure_rounding(self):
         size, c = np.abs(self.w), self.c
-        h = np.minimum(np.maximum(4 * self.r * c, 16 * EPSILON * size), size / 128) / c
+        h = np.minimum(np.maximum(self.r * c, 16 * EPSILON * size), size / 128) / c
         h *= random_signs(self.k, len(h))
         ahead, behind, far = (self.look(multiple * h)[1] for multiple in (1, -1, 2))
         found = 3 * norm(far - 3 * ahead + 3 * self.g0 - behind) / (np.sqrt(20) * self.rho)
