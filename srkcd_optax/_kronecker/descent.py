@@ -37,6 +37,7 @@ class Descent(NamedTuple):
     Attributes:
       factor: C.
       sizes: σ, or 0 for an entry that is held.
+      entries: how many are not.
       unit: the length of the incoming gradient u in the leaves' units, or 1 if not `usable`.
       finite: whether the gradient is, and the loss as far as it is known.
       usable: whether it is finite and not zero.
@@ -52,6 +53,7 @@ class Descent(NamedTuple):
 
     factor: Factor
     sizes: Vector
+    entries: jax.Array
     unit: jax.Array
     finite: jax.Array
     usable: jax.Array
@@ -73,7 +75,7 @@ def find(
     sizes = _sizes(origin, parts.sizes, rotation)
     free = _free(origin, parts.momentum.velocity)
     entries, moving = jnp.maximum(trees.total(free), 1), trees.multiply(sizes, free)
-    inverse = [jnp.where(size != 0, 1 / size, 0) for size in moving]
+    inverse = units.inverse(moving)
 
     sized = trees.multiply(origin.incoming, sizes)
     learnt, gradient, change = preconditioner.advance(
@@ -89,13 +91,16 @@ def find(
     way, velocity = (trees.multiply(x, inverse) for x in (direction, parts.momentum.velocity))
     norm = trees.invertible(jnp.where(usable, norms.length(way), 1))
     heading = trees.ratio(-norms.dot(way, velocity), norm * norms.length(velocity))
-    reviewed = momentum.review(parts.momentum, jnp.where(usable, heading, 0))
     cosine, lags = norms.dot(gradient, gradient) / norm, _lags(origin, moving, unit, change)
 
     decay, logarithm = _decay(count, settings), jnp.log(norm) + jnp.log(unit)
     usual = jnp.where(parts.momentum.age > 0, parts.usual_length, logarithm)
+    excess = jnp.exp(logarithm - usual)
+    reviewed = momentum.review(
+        parts.momentum, *(jnp.where(usable, x, 0) for x in (heading, excess))
+    )
     # In proportion to the gradient, so that the mean gradient is the one that counts.
-    filled = jnp.minimum(decay * jnp.exp(logarithm - usual), 1)
+    filled = jnp.minimum(decay * excess, 1)
     wanted = reviewed.trust * settings.radius * filled * jnp.sqrt(entries) / norm
 
     if scales is not None:  # outside the statistics, which would undo them
@@ -108,7 +113,7 @@ def find(
     epsilon = jnp.max(jnp.array([0.0, *origin.epsilons], length.dtype))
     shortest = epsilon ** (2 / 3) * jnp.maximum(reached, 1) / length
     share = decay * jnp.minimum(reviewed.trust, 1)
-    way_down = factor, moving, unit, finite, usable, gradient, direction, length
+    way_down = factor, moving, entries, unit, finite, usable, gradient, direction, length
     descent = Descent(*way_down, wanted, shortest, share, cosine, lags)
     usual = jnp.where(usable, usual + LENGTH_RATE * (logarithm - usual), parts.usual_length)
     return descent, parts._replace(

@@ -15,8 +15,9 @@ from srkcd_optax._stages import trees
 
 RAMP = 3  # the weight is at most k / (k + this), k steps after a restart
 USUAL_COSINE = 0.006
-MOST_SHORTENED = 4.0
+MOST_SHORTENED, LENGTHENED = 4.0, 3.0  # factors on the memory
 ALIGNED = 0.5  # a cosine
+SPIKE = 10.0  # times the usual length
 REVERSALS, STRAIGHT_STEPS = 2, 4  # in a row
 GROW, SHRINK, RELAX = 1.3, 0.5, 0.9
 
@@ -27,7 +28,7 @@ class Momentum(NamedTuple):
     Attributes:
       velocity: the weighted sum of the steps.
       age: the steps since the last restart.
-      streak: the latest steps in a row that went on straight; negative, that turned back.
+      streak: the latest steps in a row that went on straight; negative, that went astray.
       trust: a factor on the step.
     """
 
@@ -43,23 +44,32 @@ def start(params: Any) -> Momentum:
     return Momentum(trees.working_zeros(params), age, streak, trust)
 
 
-def review(momentum: Momentum, heading: jax.Array) -> Momentum:
-    """`heading` is the cosine between the velocity and the way down."""
+def review(momentum: Momentum, heading: jax.Array, excess: jax.Array) -> Momentum:
+    """`heading` is the cosine between the velocity and the way down.
+
+    `excess` is that way's length over the usual one. An unstable direction shows there, while
+    its heading swings to and fro.
+    """
     longer = counters.saturating_add(jnp.maximum(momentum.streak, 0), 1)
-    streak = jnp.where(heading < -ALIGNED, jnp.minimum(momentum.streak, 0) - 1, 0)
-    momentum = momentum._replace(streak=jnp.where(heading > ALIGNED, longer, streak))
-    return _restarted(momentum, momentum.streak <= -REVERSALS)
+    astray, straight = (heading < -ALIGNED) | (excess > SPIKE), heading > ALIGNED
+    streak = jnp.where(astray, jnp.minimum(momentum.streak, 0) - 1, jnp.where(straight, longer, 0))
+    momentum = momentum._replace(streak=streak)
+    reverses = momentum.streak <= -REVERSALS
+    return _set_back(momentum._replace(age=jnp.where(reverses, 0, momentum.age)), reverses)
 
 
-def weight(momentum: Momentum, most: jax.Array, cosine: jax.Array) -> jax.Array:
+def weight(
+    momentum: Momentum, usual: jax.Array, cosine: jax.Array, by_radius: jax.Array
+) -> jax.Array:
     """`cosine` is that between the gradient and the step.
 
     Where it is small, steps run along a valley's floor and may add up. Where it is not, they
-    run across the loss's contours, and their sum would be a long random walk there.
+    run across the loss's contours, and their sum would be a long random walk there. Steps
+    that curvature has cut short need more of each other to get as far.
     """
-    age, most = momentum.age.astype(most.dtype), jax.lax.stop_gradient(most)
-    shortened = most ** jnp.clip(cosine / USUAL_COSINE, 1, MOST_SHORTENED)
-    return jnp.minimum(shortened, age / (age + RAMP))
+    age, usual = momentum.age.astype(usual.dtype), jax.lax.stop_gradient(usual)
+    power = jnp.where(by_radius, jnp.clip(cosine / USUAL_COSINE, 1, MOST_SHORTENED), 1 / LENGTHENED)
+    return jnp.minimum(usual**power, age / (age + RAMP))
 
 
 def advance(
@@ -69,22 +79,22 @@ def advance(
     taken: jax.Array,
     failed: jax.Array,
     may_grow: jax.Array,
+    waits: jax.Array,
 ) -> tuple[Vector, Momentum]:
-    """Also returns the move, if the step is `taken`."""
+    """Also returns the move, if the step is `taken`. If not, it restarts unless it `waits`."""
     velocity = trees.add_scaled(step, weight, momentum.velocity)
     grows = taken & may_grow & (momentum.streak >= STRAIGHT_STEPS)
     relaxed = momentum.trust**RELAX
     following = momentum._replace(
         velocity=trees.select(taken, velocity, momentum.velocity),
-        age=jnp.where(taken, counters.saturating_add(momentum.age, 1), 0),
+        age=jnp.where(taken, counters.saturating_add(momentum.age, 1), waits * momentum.age),
         trust=jnp.where(grows, trees.invertible(GROW * momentum.trust), relaxed),
     )
-    return trees.add_scaled(step, weight, velocity), _restarted(following, failed)
+    return trees.add_scaled(step, weight, velocity), _set_back(following, failed)
 
 
-def _restarted(momentum: Momentum, now: jax.Array) -> Momentum:
+def _set_back(momentum: Momentum, now: jax.Array) -> Momentum:
     return momentum._replace(
-        age=jnp.where(now, 0, momentum.age),
         streak=jnp.where(now, 0, momentum.streak),
         trust=jnp.where(now, SHRINK * jnp.minimum(momentum.trust, 1), momentum.trust),
     )

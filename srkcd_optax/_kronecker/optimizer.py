@@ -15,12 +15,12 @@ from srkcd_optax._calling.leaves import Leaves, Vector
 from srkcd_optax._calling.objective import Objective
 from srkcd_optax._calling.replicas import AxisName
 from srkcd_optax._engine import counters
-from srkcd_optax._kronecker import descent, fit, preconditioner, secant, step
+from srkcd_optax._kronecker import descent, fit, perturbation, preconditioner, secant, step
 from srkcd_optax._kronecker import momentum as nesterov
 from srkcd_optax._kronecker.descent import Descent, Settings
 from srkcd_optax._kronecker.rotation import Rotation
 from srkcd_optax._kronecker.state import VECTORS, KroneckerState, Parts, load, store
-from srkcd_optax._stages import trees
+from srkcd_optax._stages import loops, trees
 
 
 def srkcd_kronecker(
@@ -61,7 +61,8 @@ def srkcd_kronecker(
       damping: as in `srkcd`. Below 2, momentum can make a stable step unstable.
       max_stages: the most stages of a step.
       momentum: the weight on the past along a valley, below 1. Where steps cross the
-        loss's contours, as under heavy noise, a power of it up to the fourth is used.
+        loss's contours, as under heavy noise, a power of it up to the fourth is used, and
+        where curvature cuts them short, its cube root.
       exponent: the gradient is divided by this power of its variance. SOAP's is 0.5.
       radius: the usual move of a step before momentum, over the leaves' first sizes.
       max_side: a longer axis is not rotated. None means 1,024 for a model of up to 2¹⁹
@@ -152,15 +153,20 @@ def _finish(
     way: Descent,
     measured: secant.Secant,
     last: step.Step,
-    most: jax.Array,
+    usual_weight: jax.Array,
 ) -> tuple[Vector, Parts]:
     """Adds the momentum to the step, or else takes the way back, if any."""
     taken = (last.step_size > 0) & ~last.failed
-    weight = nesterov.weight(parts.momentum, most, jnp.where(last.by_radius, way.cosine, 0))
+    weight = nesterov.weight(parts.momentum, usual_weight, way.cosine, last.by_radius)
     weight, may_grow = jnp.where(way.lags, 0, weight), last.by_radius & ~way.lags
+    # One failed stage shows only that the curvature was out of date.
+    waits = last.failed & ~measured.lost & (parts.counters.step_size > 0)
     move, momentum = nesterov.advance(
-        parts.momentum, weight, last.move, taken, last.failed, may_grow
+        parts.momentum, weight, last.move, taken, last.failed, may_grow, waits
     )
+    coasted, count = trees.scale(weight, parts.momentum.velocity), parts.counters.count
+    perturb = functools.partial(perturbation.add, way, coasted, measured.span, count)
+    move = loops.when(taken & ~last.by_radius, perturb, move)
     back = trees.scale(-measured.retreat, parts.momentum.velocity)
     step_size = jnp.where(taken, trees.invertible(last.step_size / way.unit), 0)
     cost = origin.cost + measured.gradients + last.checked

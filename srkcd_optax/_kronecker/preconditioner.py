@@ -51,6 +51,14 @@ class Factor(NamedTuple):
         """Cᵀ gradient."""
         return left_to_the_compiler(_from_gradient, gradient)(self, gradient)
 
+    def spread(self, signs: Vector) -> Vector:
+        """C Qᵀ signs: as random as C signs, whichever eigenvectors `eigh` has chosen."""
+        return left_to_the_compiler(_spread, signs)(self, signs)
+
+
+def _spread(factor: Factor, signs: Vector) -> Vector:
+    return _to_move(factor, factor.rotation.into(signs))
+
 
 def _to_move(factor: Factor, x: Vector) -> Vector:
     scaled = trees.multiply(sketch.shrink(factor.sketch, x), factor.diagonal)

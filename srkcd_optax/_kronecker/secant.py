@@ -68,7 +68,6 @@ def _begin(origin: Origin, descent: Descent, parts: Parts) -> Secant:
     count, curvature = parts.counters.count, parts.curvature / descent.unit
     due = (count < FIRST_STEPS) | preconditioner.turns(parts.learnt, count)
     due |= (parts.momentum.age == 0) | (curvature == 0) | (parts.momentum.trust > WARY)
-    due |= parts.counters.stages > 1  # one look along the gradient can miss the top curvature
     due |= parts.span < SPAN / 2  # the radius is no guard on so rough a loss
     span = jnp.where(parts.span > 0, parts.span, SPAN / CLOSER) / descent.length
     return Secant(

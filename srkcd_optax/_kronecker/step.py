@@ -19,7 +19,6 @@ from srkcd_optax._stages.stepper import next_increment
 # Momentum turns a step unstable that multiplies a direction by less than -1/3. At a
 # damping of 2, more stages than one never do.
 ONE_STAGE = 4 / 3 / SAFETY
-TWO_STAGES_COST = 3.0  # gradients, with the measurement that follows them
 VISIBLE_RISE = 1e-3  # of the loss
 
 
@@ -75,7 +74,7 @@ def _begin(descent: Descent, secant: Secant, settings: Settings, age: jax.Array)
     possible = descent.finite & ~secant.lost & (step_size > 0)
     step_size = jnp.where(possible, step_size, 0)
     stiffness = step_size * secant.curvature
-    worthwhile = stiffness > TWO_STAGES_COST * ONE_STAGE
+    worthwhile = stiffness > 2 * ONE_STAGE  # or two single stages go further
     step_size *= jnp.where(worthwhile, 1, ONE_STAGE / jnp.maximum(stiffness, ONE_STAGE))
     several = jnp.maximum(coefficients.fewest_stages(SAFETY * stiffness, damping, most), 2)
     stages = jnp.where(worthwhile & (most > 1), several, 1).astype(jnp.int32)

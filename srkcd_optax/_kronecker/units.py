@@ -41,3 +41,8 @@ def _median(values: jax.Array, weights: jax.Array) -> jax.Array:
     """The least value with at least half the weight at or below it."""
     below = jnp.sum(jnp.where(values[None] <= values[:, None], weights[None], 0), axis=1)
     return jnp.min(jnp.where(2 * below >= jnp.sum(weights), values, jnp.inf))
+
+
+def inverse(sizes: Vector) -> Vector:
+    """0 for an entry that is held."""
+    return [jnp.where(size != 0, 1 / size, 0) for size in sizes]

@@ -10,6 +10,7 @@ from numpy.linalg import eigh, norm
 from scipy.linalg import block_diag
 
 from tests.library.automatic.plain_chebyshev import limit, weights
+from tests.library.automatic.plain_checked_step import random_signs
 
 DAMPING, MAX_STAGES, MOMENTUM, EXPONENT = 2.0, 4, 0.97, 0.75
 
@@ -77,7 +78,8 @@ class Optimizer:
         self.total, self.radius, self.shape = total_steps, radius, shape
         self.preconditioner, self.seen = Preconditioner(shape, rank), collections.Counter()
         self.sizes, self.velocity, self.trust = None, 0.0, 1.0
-        self.s = self.k = self.age = self.streak = self.curvature = self.span = self.gradients = 0
+        self.k = self.age = self.streak = self.curvature = self.span = self.gradients = 0
+        self.stepped = False
 
     def update(self, w, u, evaluate):
         """`evaluate` gives the loss and its gradient, and `u` is the incoming update."""
@@ -105,16 +107,15 @@ class Optimizer:
         typical, usual = (np.sort(x)[(len(w) - 1) // 2] for x in (own, slope))
         self.sizes = np.maximum(own, max(typical, len(w) ** -0.5) * np.minimum(usual / slope, 1))
 
-    def restart(self, why):
-        self.age, self.streak, self.trust = 0, 0, min(self.trust, 1) / 2
+    def set_back(self, why, age=0):
+        self.age, self.streak, self.trust = age, 0, min(self.trust, 1) / 2
         self.seen[why] += 1
 
-    def fail(self, why):
-        self.trust **= 0.9
-        self.restart(why)
+    def fail(self, why, age=0):
+        self.trust, self.stepped = self.trust**0.9, False
+        self.set_back(why, age)
 
     def retreat(self, loss_at):
-        self.streak, self.s = 0, 1
         self.fail("not finite")
         for multiple in 2.0 ** np.arange(-1, 5):
             if np.isfinite(loss_at(-multiple * self.velocity)):
@@ -126,11 +127,12 @@ class Optimizer:
         d = c @ c.T @ u
         way, length, velocity = d / self.sizes, rms(d / self.sizes), self.velocity / self.sizes
         heading = -way @ velocity / (norm(way) * norm(velocity)) if velocity.any() else 0
-        sign = int(heading > 0.5) - int(heading < -0.5)
-        self.streak = self.streak + sign if self.streak * sign > 0 else sign
         usual = self.usual if self.age else length
+        sign = -1 if heading < -0.5 or length > 10 * usual else int(heading > 0.5)
+        self.streak = self.streak + sign if self.streak * sign > 0 else sign
+        self.seen["spike"] += length > 10 * usual and heading >= -0.5
         if self.streak <= -2:
-            self.restart("reversed")
+            self.set_back("reversed")
 
         late = np.clip((self.k / self.total - 0.2) / 0.8, 0, 1)
         decay = 1e-3 + (1 - 1e-3) * (1 + np.cos(np.pi * late)) / 2
@@ -142,24 +144,28 @@ class Optimizer:
         stable = decay * min(self.trust, 1) * limit(MAX_STAGES, DAMPING) / 1.2 / self.curvature
         step = self.stages(min(wanted, stable), u, own, c, t, near, look)
         if step is None:
-            self.fail("rejected")
+            self.seen["waits"] += self.stepped and self.age > 0
+            self.fail("rejected", self.age if self.stepped else 0)
             return 0.0
 
-        cosine = u @ d / (norm(self.sizes * u) * norm(way)) if wanted <= stable else 0
-        weight = min(MOMENTUM ** np.clip(cosine / 0.006, 1, 4), self.age / (self.age + 3))
+        cosine = u @ d / (norm(self.sizes * u) * norm(way))
+        power = np.clip(cosine / 0.006, 1, 4) if wanted <= stable else 1 / 3
+        weight = min(MOMENTUM**power, self.age / (self.age + 3))
         a, b = self.sizes * u, self.sizes * own
         lags = norm(a - max(a @ b, 0) / (b @ b) * b) > max(norm(b), change)
         grows = wanted <= stable and not lags and self.streak >= 4
         weight = 0 if lags else weight
-        self.velocity, self.age = weight * self.velocity + step, self.age + 1
+        random = c @ self.preconditioner.q.T @ random_signs(self.k, len(w))
+        random *= min(weight * rms(velocity) / 4, self.span) / rms(random / self.sizes)
+        self.velocity, self.age, self.stepped = weight * self.velocity + step, self.age + 1, True
         self.trust = 1.3 * self.trust if grows else self.trust**0.9
         self.seen.update(lags=int(lags), grows=int(grows), by_curvature=int(wanted > stable))
-        return step + weight * self.velocity
+        return step + weight * self.velocity + (wanted > stable) * random
 
     def measure(self, u, c, d, length, least, look):
         """Returns the step size of the look ahead, and the loss there if it was taken."""
         t = max(self.span or 1e-3 / 8, least) / length
-        wary = self.trust > 2 or self.span < 1e-3 / 2 or self.age == 0 or self.s > 1
+        wary = self.trust > 2 or self.span < 1e-3 / 2 or self.age == 0
         if not (wary or self.k < 10 or self.preconditioner.turns(self.k)):
             self.seen["unmeasured"] += 1
             return t, None
@@ -176,11 +182,11 @@ class Optimizer:
         return t, loss
 
     def stages(self, size, u, own, c, t, near, look):
-        if 1.2 * size * self.curvature <= 4:
+        if 1.2 * size * self.curvature <= 8 / 3:
             self.seen["shortened"] += 1.2 * size * self.curvature > 4 / 3
             size = min(size, 4 / 3 / 1.2 / self.curvature)
-        limits = [4, *(limit(s, DAMPING) for s in range(2, MAX_STAGES)), np.inf]
-        s = self.s = 1 + np.searchsorted(limits, 1.2 * size * self.curvature)
+        limits = [8 / 3, *(limit(s, DAMPING) for s in range(2, MAX_STAGES)), np.inf]
+        s = 1 + np.searchsorted(limits, 1.2 * size * self.curvature)
         self.seen[f"{s} stages"] += 1
         first = g = c.T @ u
         x = increment = 0

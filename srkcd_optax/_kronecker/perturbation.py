@@ -1,0 +1,28 @@
+"""A random part of the update, which keeps the preconditioner informed.
+
+Without batch noise, a stiff direction that has converged shows no variance. The
+preconditioner would take it for flat, and its curvature would then cut every step short.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax.lax import stop_gradient
+
+from srkcd_optax._calling.leaves import Vector
+from srkcd_optax._engine import norms
+from srkcd_optax._kronecker import units
+from srkcd_optax._kronecker.descent import Descent
+from srkcd_optax._stages import directions, trees
+
+SHARE = 0.25  # of the momentum's move
+
+
+def add(
+    descent: Descent, coasted: Vector, span: jax.Array, seed: jax.Array, move: Vector
+) -> Vector:
+    """`coasted` is the momentum's part of the `move`. The loss is smooth over the `span` δ."""
+    random = descent.factor.spread(directions.signs_like(seed, move))
+    inverse = units.inverse(descent.sizes)
+    coasting, length = (norms.length(trees.multiply(x, inverse)) for x in (coasted, random))
+    wanted = jnp.minimum(SHARE * coasting, span * jnp.sqrt(descent.entries))
+    return trees.add(move, stop_gradient(trees.scale(trees.ratio(wanted, length), random)))
