@@ -12,6 +12,7 @@ from numpy import pi
 from experiments.pinns import equations
 from experiments.pinns.equations import Equation, Field, d_t, d_x
 from experiments.pinns.network import Network, Points
+from experiments.pinns.suites import SUITES
 from experiments.study.problem import Problem
 
 _FREQUENCIES = 12
@@ -98,6 +99,11 @@ def _fourier(equation: Equation, spread: float, edge_weight: float) -> Network:
     return FourierNetwork(equation, 24, 128, depth=2, spread=spread, edge_weight=edge_weight)
 
 
+def _fixed(equation: str) -> Problem:
+    suite = SUITES["fixed"]
+    return suite.build(equation, suite.sizes[equation])[1]
+
+
 MODERN: dict[str, Callable[[], Problem]] = {
     "fourier-helmholtz": lambda: resampled(_fourier(equations.helmholtz(), 4.0, 100.0), 4000),
     "fourier-burgers": lambda: resampled(_fourier(equations.burgers(), 2.0, 10.0), 4000),
@@ -108,4 +114,8 @@ PLAIN: dict[str, Callable[[], Problem]] = {
     "reaction": lambda: resampled(Network(equations.reaction(), 32, 256), 5000),
     "burgers": lambda: resampled(Network(equations.burgers(), 32, 256), 10_000),
     "convection": lambda: resampled(Network(equations.convection(), 32, 256), 20_000),
+}
+FIXED: dict[str, Callable[[], Problem]] = {
+    "fixed-reaction": lambda: _fixed("reaction"),
+    "fixed-helmholtz": lambda: _fixed("helmholtz"),
 }

@@ -17,6 +17,7 @@ FITS = ("Chwirut1", "Gauss2", "Hahn1", "Rat42")
 _SELF_CONTAINED = {
     **pinns.MODERN,
     **pinns.PLAIN,
+    **pinns.FIXED,
     "regression": network_problems.smooth_regression,
     "poisson-pinn": network_problems.poisson_pinn,
     "softmax-wine": convex_problems.softmax_wine,
@@ -28,6 +29,7 @@ _ON_DIGITS: dict[str, Callable[[Digits], Problem]] = {
 KINDS = {
     "modern PINNs": tuple(pinns.MODERN),
     "plain PINNs": tuple(pinns.PLAIN),
+    "fixed points": tuple(pinns.FIXED),
     "full batch": ("regression", "poisson-pinn", "softmax-wine"),
     "fits": FITS,
     "classifiers": tuple(_ON_DIGITS),

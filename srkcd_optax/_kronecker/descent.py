@@ -44,6 +44,7 @@ class Descent(NamedTuple):
       gradient: Cᵀu.
       direction: C Cᵀu.
       length: its root mean square, in the leaves' units.
+      excess: that length over its usual one.
       wanted: the step size that the radius allows.
       shortest: the step size whose move barely stands out from rounding.
       share: of the stability limit that the step may use.
@@ -60,6 +61,7 @@ class Descent(NamedTuple):
     gradient: Vector
     direction: Vector
     length: jax.Array
+    excess: jax.Array
     wanted: jax.Array
     shortest: jax.Array
     share: jax.Array
@@ -91,14 +93,12 @@ def find(
     way, velocity = (trees.multiply(x, inverse) for x in (direction, parts.momentum.velocity))
     norm = trees.invertible(jnp.where(usable, norms.length(way), 1))
     heading = trees.ratio(-norms.dot(way, velocity), norm * norms.length(velocity))
+    reviewed = momentum.review(parts.momentum, jnp.where(usable, heading, 0))
     cosine, lags = norms.dot(gradient, gradient) / norm, _lags(origin, moving, unit, change)
 
     decay, logarithm = _decay(count, settings), jnp.log(norm) + jnp.log(unit)
     usual = jnp.where(parts.momentum.age > 0, parts.usual_length, logarithm)
     excess = jnp.exp(logarithm - usual)
-    reviewed = momentum.review(
-        parts.momentum, *(jnp.where(usable, x, 0) for x in (heading, excess))
-    )
     # In proportion to the gradient, so that the mean gradient is the one that counts.
     filled = jnp.minimum(decay * excess, 1)
     wanted = reviewed.trust * settings.radius * filled * jnp.sqrt(entries) / norm
@@ -114,7 +114,7 @@ def find(
     shortest = epsilon ** (2 / 3) * jnp.maximum(reached, 1) / length
     share = decay * jnp.minimum(reviewed.trust, 1)
     way_down = factor, moving, entries, unit, finite, usable, gradient, direction, length
-    descent = Descent(*way_down, wanted, shortest, share, cosine, lags)
+    descent = Descent(*way_down, excess, wanted, shortest, share, cosine, lags)
     usual = jnp.where(usable, usual + LENGTH_RATE * (logarithm - usual), parts.usual_length)
     return descent, parts._replace(
         sizes=sizes, learnt=learnt, momentum=reviewed, usual_length=usual

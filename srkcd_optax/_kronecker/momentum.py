@@ -17,7 +17,6 @@ RAMP = 3  # the weight is at most k / (k + this), k steps after a restart
 USUAL_COSINE = 0.006
 MOST_SHORTENED, LENGTHENED = 4.0, 3.0  # factors on the memory
 ALIGNED = 0.5  # a cosine
-SPIKE = 10.0  # times the usual length
 REVERSALS, STRAIGHT_STEPS = 2, 4  # in a row
 GROW, SHRINK, RELAX = 1.3, 0.5, 0.9
 
@@ -28,7 +27,7 @@ class Momentum(NamedTuple):
     Attributes:
       velocity: the weighted sum of the steps.
       age: the steps since the last restart.
-      streak: the latest steps in a row that went on straight; negative, that went astray.
+      streak: the latest steps in a row that went on straight; negative, that turned back.
       trust: a factor on the step.
     """
 
@@ -44,16 +43,11 @@ def start(params: Any) -> Momentum:
     return Momentum(trees.working_zeros(params), age, streak, trust)
 
 
-def review(momentum: Momentum, heading: jax.Array, excess: jax.Array) -> Momentum:
-    """`heading` is the cosine between the velocity and the way down.
-
-    `excess` is that way's length over the usual one. An unstable direction shows there, while
-    its heading swings to and fro.
-    """
+def review(momentum: Momentum, heading: jax.Array) -> Momentum:
+    """`heading` is the cosine between the velocity and the way down."""
     longer = counters.saturating_add(jnp.maximum(momentum.streak, 0), 1)
-    astray, straight = (heading < -ALIGNED) | (excess > SPIKE), heading > ALIGNED
-    streak = jnp.where(astray, jnp.minimum(momentum.streak, 0) - 1, jnp.where(straight, longer, 0))
-    momentum = momentum._replace(streak=streak)
+    streak = jnp.where(heading < -ALIGNED, jnp.minimum(momentum.streak, 0) - 1, 0)
+    momentum = momentum._replace(streak=jnp.where(heading > ALIGNED, longer, streak))
     reverses = momentum.streak <= -REVERSALS
     return _set_back(momentum._replace(age=jnp.where(reverses, 0, momentum.age)), reverses)
 
@@ -84,10 +78,10 @@ def advance(
     """Also returns the move, if the step is `taken`. If not, it restarts unless it `waits`."""
     velocity = trees.add_scaled(step, weight, momentum.velocity)
     grows = taken & may_grow & (momentum.streak >= STRAIGHT_STEPS)
-    relaxed = momentum.trust**RELAX
+    relaxed, kept_age = momentum.trust**RELAX, jnp.where(waits, momentum.age, 0)
     following = momentum._replace(
         velocity=trees.select(taken, velocity, momentum.velocity),
-        age=jnp.where(taken, counters.saturating_add(momentum.age, 1), waits * momentum.age),
+        age=jnp.where(taken, counters.saturating_add(momentum.age, 1), kept_age),
         trust=jnp.where(grows, trees.invertible(GROW * momentum.trust), relaxed),
     )
     return trees.add_scaled(step, weight, velocity), _set_back(following, failed)

@@ -17,6 +17,7 @@ from srkcd_optax._stages import loops, trees
 
 FIRST_STEPS = 10  # all are measured, because the preconditioner changes fastest at first
 WARY = 2.0  # a trust above this has every step measured
+SPIKE = 4.0  # so has a way down that is this many times longer than usual
 SPAN = 1e-3  # of the leaves' sizes
 LOCAL = 0.5  # the most that the gradient may change over that at the start
 CLOSER, TRIES = 8.0, 6
@@ -68,6 +69,7 @@ def _begin(origin: Origin, descent: Descent, parts: Parts) -> Secant:
     count, curvature = parts.counters.count, parts.curvature / descent.unit
     due = (count < FIRST_STEPS) | preconditioner.turns(parts.learnt, count)
     due |= (parts.momentum.age == 0) | (curvature == 0) | (parts.momentum.trust > WARY)
+    due |= descent.excess > SPIKE  # an unstable direction has grown, and now shows its curvature
     due |= parts.span < SPAN / 2  # the radius is no guard on so rough a loss
     span = jnp.where(parts.span > 0, parts.span, SPAN / CLOSER) / descent.length
     return Secant(

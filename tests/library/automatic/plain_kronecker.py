@@ -128,9 +128,8 @@ class Optimizer:
         way, length, velocity = d / self.sizes, rms(d / self.sizes), self.velocity / self.sizes
         heading = -way @ velocity / (norm(way) * norm(velocity)) if velocity.any() else 0
         usual = self.usual if self.age else length
-        sign = -1 if heading < -0.5 or length > 10 * usual else int(heading > 0.5)
+        sign = int(heading > 0.5) - int(heading < -0.5)
         self.streak = self.streak + sign if self.streak * sign > 0 else sign
-        self.seen["spike"] += length > 10 * usual and heading >= -0.5
         if self.streak <= -2:
             self.set_back("reversed")
 
@@ -140,7 +139,7 @@ class Optimizer:
         self.usual = usual**0.9 * length**0.1
 
         least = np.finfo(float).eps ** (2 / 3) * max(rms(w / self.sizes), 1)
-        t, near = self.measure(u, c, d, length, least, look)
+        t, near = self.measure(u, c, d, length, length > 4 * usual, least, look)
         stable = decay * min(self.trust, 1) * limit(MAX_STAGES, DAMPING) / 1.2 / self.curvature
         step = self.stages(min(wanted, stable), u, own, c, t, near, look)
         if step is None:
@@ -162,13 +161,14 @@ class Optimizer:
         self.seen.update(lags=int(lags), grows=int(grows), by_curvature=int(wanted > stable))
         return step + weight * self.velocity + (wanted > stable) * random
 
-    def measure(self, u, c, d, length, least, look):
+    def measure(self, u, c, d, length, spike, least, look):
         """Returns the step size of the look ahead, and the loss there if it was taken."""
         t = max(self.span or 1e-3 / 8, least) / length
         wary = self.trust > 2 or self.span < 1e-3 / 2 or self.age == 0
         if not (wary or self.k < 10 or self.preconditioner.turns(self.k)):
-            self.seen["unmeasured"] += 1
-            return t, None
+            self.seen["spike" if spike else "unmeasured"] += 1
+            if not spike:
+                return t, None
         while True:
             loss, gradient = look(-t * d)
             changed = norm(c.T @ (gradient - u)) / norm(c.T @ u)
