@@ -77,7 +77,7 @@ def next_tracker(
 ) -> curvature.Tracker:
     """With `stale`, the next update measures."""
     measured = (plan.iterations > 0) & plan.objective.usable
-    cost = outcome.gradients - measured * plan.iterations
+    cost = outcome.gradients - jnp.where(measured, plan.iterations, 0)
     return curvature.advance(tracker, plan.objective, outcome.estimate, measured, cost, stale)
 
 
