@@ -18,6 +18,7 @@ from experiments.scores import variants
 from experiments.study import contest
 
 OURS = "srkcd_tuning_free"
+METHODS: dict[str, Any] = {OURS: so.srkcd_tuning_free, "L-BFGS": optax.lbfgs}
 SOLVED = 4  # digits, in every parameter
 CERTIFIED = 11
 
@@ -68,8 +69,8 @@ def measure(options: Options) -> tuple[Record, Record]:
     names = [fit.name for fit in fits]
     require(len(set(names)) == len(names), f"{options.data_dir}: it has a problem twice. Keep one.")
     changes = variants.parse(options.changes)
-    ours = so.srkcd_tuning_free(**variants.arguments(OURS, changes))
-    methods = {OURS: ours, "L-BFGS": optax.lbfgs()}
+    given = {OURS: variants.arguments(OURS, changes)}
+    methods = {name: build(**given.get(name, {})) for name, build in METHODS.items()}
     found: Record = {name: {} for name in contest.among("methods", options.methods, [*methods])}
     with variants.constants(changes):
         for fit in fits:

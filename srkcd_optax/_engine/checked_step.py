@@ -1,7 +1,8 @@
 """A Chebyshev step that watches its own stages.
 
-The checks use gradients alone. Loss values would add a cost with `grad_fn`, and their
-differences drown in rounding long before gradients do.
+The fine checks use gradients alone. Loss values would add a cost with `grad_fn`, and their
+differences drown in rounding long before gradients do. Where they are known, they show
+only a gross rise.
 """
 
 from typing import NamedTuple
@@ -78,6 +79,16 @@ class Step(NamedTuple):
     first_stage: jax.Array
 
 
+class Look(NamedTuple):
+    """The loss at a `distance` from the origin, or 0 if no such loss is known.
+
+    It stands for the origin's, because the caller's `value` may be another function's.
+    """
+
+    loss: jax.Array
+    distance: jax.Array
+
+
 class Verdict(NamedTuple):
     """On a stage: whether the step may go on, and the curvature along the stage."""
 
@@ -148,11 +159,23 @@ def secant(
     return met, (slope_before + slope_after) / 2
 
 
+def climbs(
+    objective: PreconditionedObjective, before: jax.Array, after: jax.Array, x: Vector
+) -> jax.Array:
+    """Whether the loss rose along x by more than its own size.
+
+    A move can cross a ridge or a pole and end on a plateau, where both slopes look harmless.
+    """
+    rise = after - before + objective.chain_change(x) * objective.unit
+    return (before != 0) & (rise > jnp.abs(before))
+
+
 def check(
     step: Step,
     objective: PreconditionedObjective,
     limits: Limits,
     estimate: Estimate,
+    look: Look,
     gradient: Vector,
     loss: jax.Array,
 ) -> tuple[Step, Verdict]:
@@ -168,7 +191,9 @@ def check(
     if objective.origin.region is not None:
         blur += _projection_error(step, objective)
     idle = step.loss_change > blur - _least_descent(step, objective, limits)
-    ok = finite & calm & ~(idle & (step.taken == step.size.stages))
+    climbed = climbs(objective, look.loss, loss, step.displacement)
+    climbed &= norms.length(step.displacement) > look.distance
+    ok = finite & calm & ~climbed & ~(idle & (step.taken == step.size.stages))
     if limits.distortion is not None:
         distortion = jnp.maximum(step.distortion, _distortion(step, objective, estimate))
         step, ok = step._replace(distortion=distortion), ok & (distortion <= limits.distortion)
@@ -178,7 +203,7 @@ def check(
 def _projection_error(step: Step, objective: PreconditionedObjective) -> jax.Array:
     """The loss is steep across the boundary, which a projection meets only to rounding."""
     outside = trees.ratio(2 * objective.gradient_norm, step.size.bearable)
-    error = norms.length(objective.relative(1)) + jnp.finfo(outside.dtype).eps * outside
+    error = norms.length(objective.spacing()) + jnp.finfo(outside.dtype).eps * outside
     return 4 * objective.gradient_norm * error
 
 

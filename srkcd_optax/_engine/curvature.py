@@ -107,7 +107,7 @@ def span(estimate: Estimate, objective: PreconditionedObjective) -> jax.Array:
     A part of the way that a plain gradient step goes. A difference that ends on a plateau
     then makes the next one shorter. Near a minimum, far enough to stand out from rounding.
     """
-    size = norms.overlap(estimate.eigenvector, objective.relative(0))
+    size = norms.overlap(estimate.eigenvector, objective.position())
     plain_step = trees.ratio(objective.gradient_norm, estimate.curvature)
     local = jnp.minimum(LOCAL * plain_step, MAX_SHARE * jnp.maximum(size, 1))
     blind = jnp.finfo(size.dtype).eps ** (2 / 3) * jnp.where(size > 0, size, 1)

@@ -106,6 +106,7 @@ def _begin(plan: Plan) -> Search:
         gradients=jnp.int32(0),
         estimate=plan.estimate,
         span=zero,
+        look=checked_step.Look(zero, zero),
         step=checked_step.blank(objective),
         share=zero + 1,
         failures=jnp.int32(0),

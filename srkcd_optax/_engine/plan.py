@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from srkcd_optax._calling.leaves import Vector
-from srkcd_optax._engine.checked_step import Limits, Step
+from srkcd_optax._engine.checked_step import Limits, Look, Step
 from srkcd_optax._engine.curvature import Estimate, Response
 from srkcd_optax._engine.preconditioned import PreconditionedObjective
 
@@ -90,6 +90,7 @@ class Search(NamedTuple):
     gradients: jax.Array
     estimate: Estimate
     span: jax.Array  # of the difference that is being taken
+    look: Look  # the power iteration's latest
     step: Step
     share: jax.Array  # of the planned step size, for the current attempt
     failures: jax.Array

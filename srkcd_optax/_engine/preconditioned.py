@@ -62,12 +62,14 @@ class PreconditionedObjective(NamedTuple):
         """The unit vector against the gradient."""
         return stop_gradient(trees.scale(-trees.ratio(1, self.gradient_norm), self.gradient))
 
-    def relative(self, power: float) -> Vector:
-        """The x that moves each parameter by its own size times its epsilon to a power."""
-        pairs = zip(stop_gradient(self.origin.params), self.origin.epsilons, strict=True)
-        return self.preconditioner.from_move(
-            [trees.scale(epsilon**power, w) for w, epsilon in pairs]
-        )
+    def position(self) -> Vector:
+        """The x that moves each parameter by its own size."""
+        return self.preconditioner.from_move(stop_gradient(self.origin.params))
+
+    def spacing(self) -> Vector:
+        """The x that moves each parameter by its last digit."""
+        pairs = zip(self.origin.epsilons, self.position(), strict=True)
+        return [trees.scale(epsilon, x) for epsilon, x in pairs]
 
     def chain_change(self, x: Vector) -> jax.Array | float:
         """What the chain's share of the stage gradient adds to the loss along x."""

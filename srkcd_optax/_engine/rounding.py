@@ -32,7 +32,7 @@ def is_due(count: jax.Array) -> jax.Array:
 
 def least_resolution(objective: PreconditionedObjective) -> jax.Array:
     """What rounding the parameters themselves hides along the gradient."""
-    hidden = 2 * norms.length(trees.multiply(objective.relative(1), objective.downhill()))
+    hidden = 2 * norms.length(trees.multiply(objective.spacing(), objective.downhill()))
     # The floor keeps an eigenvector of this length, and the length's square, in range.
     return jnp.maximum(hidden, 1e3 * jnp.finfo(hidden.dtype).tiny ** 0.5)
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from srkcd_optax._calling.leaves import Vector
 from srkcd_optax._engine import checked_step, curvature, norms, rounding
-from srkcd_optax._engine.checked_step import Size
+from srkcd_optax._engine.checked_step import Look, Size
 from srkcd_optax._engine.plan import Plan, Sample, Search, Task, agenda
 from srkcd_optax._stages import directions, loops, trees
 
@@ -78,7 +78,8 @@ def _digest_iteration(plan: Plan, search: Search, sample: Sample) -> Search:
         gone = norms.length(sample.x)
         span = _if_inside(sample, jnp.where(gone > search.estimate.resolution, gone, jnp.nan))
     estimate = curvature.iterate(search.estimate, plan.objective, change, span, plan.fall)
-    return _spend(search, Task.CURVATURE, estimate=estimate)
+    look = Look(sample.loss, search.span)
+    return _spend(search, Task.CURVATURE, estimate=estimate, look=look)
 
 
 def _propose_rounding(plan: Plan, search: Search) -> Proposal:
@@ -139,6 +140,7 @@ def _digest_stage(plan: Plan, search: Search, sample: Sample) -> Search:
         plan.objective,
         plan.limits,
         search.estimate,
+        search.look,
         sample.gradient,
         sample.loss,
     )

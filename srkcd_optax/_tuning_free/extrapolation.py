@@ -16,7 +16,7 @@ import jax.numpy as jnp
 
 from srkcd_optax._calling.leaves import Vector
 from srkcd_optax._engine import norms
-from srkcd_optax._engine.checked_step import Step, secant
+from srkcd_optax._engine.checked_step import Step, climbs, secant
 from srkcd_optax._engine.curvature import Estimate
 from srkcd_optax._engine.loop import Outcome
 from srkcd_optax._engine.plan import Plan, Sample
@@ -26,7 +26,6 @@ from srkcd_optax._tuning_free.state import Parts
 
 CYCLE = 6  # updates
 CRAWL = 0.01  # a cycle's move, relative to the parameters
-VISIBLE_RISE = 1e-4  # relative to the loss
 
 
 class Momentum(NamedTuple):
@@ -61,11 +60,8 @@ class Momentum(NamedTuple):
         """A leap may go uphill: it climbs the valley's wall, and the next step takes that back."""
         x = trees.subtract(end.x, step.displacement)
         change = secant(step.gradient, end.gradient, x, estimate.resolution)[1]
-        # A long move can cross a ridge and end on a plateau, where both slopes look harmless.
-        rise = (end.loss - step.loss) / objective.unit + objective.chain_change(x)
-        blur = VISIBLE_RISE * jnp.abs(end.loss) / objective.unit
-        crossed = (end.loss != step.loss) & (rise > blur + estimate.rounding * estimate.resolution)
-        keep = jnp.isfinite(end.loss + change) & (self.leaps | ((change <= 0) & ~crossed))
+        climbed = climbs(objective, step.loss, end.loss, x)
+        keep = jnp.isfinite(end.loss + change) & (self.leaps | ((change <= 0) & ~climbed))
         # The lengths of conjugate steps vary widely, so a short one leaves the radius.
         length = norms.length(end.x)
         radius = jnp.where(keep, jnp.maximum(self.radius, 2 * length), length / 4)
@@ -75,7 +71,7 @@ class Momentum(NamedTuple):
 def choose(parts: Parts, objective: PreconditionedObjective, estimate: Estimate) -> Momentum:
     wanted, velocity = ~parts.noise.is_high, objective.preconditioner.from_move(parts.velocity)
     length = norms.length(velocity)
-    crawls = length < CRAWL * norms.length(objective.relative(0))
+    crawls = length < CRAWL * norms.length(objective.position())
     # A valley's floor can be flatter than rounding lets a slope show.
     blur = estimate.rounding * length / trees.size(velocity) ** 0.5
     downhill = norms.dot(objective.gradient, velocity) < blur

@@ -36,6 +36,7 @@ class Checked:
         self.w, self.c, self.evaluate, self.own = w, c, evaluate, evaluate(w)[1]
         self.shift, self.g0, self.cold = u - self.own, c * u, self.rho == 0
         self.gradients, self.spent, self.rounded = self.gradients + 1, 1, False
+        self.near_loss = self.near = np.inf
         self.finite = np.all(np.isfinite(u))
         if self.finite:
             way = -self.g0 / norm(self.g0)
@@ -47,6 +48,9 @@ class Checked:
         self.gradients, self.spent = self.gradients + 1, self.spent + 1
         loss, gradient = self.evaluate(self.w + self.c * x)
         return loss, self.c * (gradient + (self.shift if self.finite else 0))
+
+    def climbs(self, before, after, x):
+        return after + (self.c * self.shift) @ x > before + abs(before)
 
     def span(self):
         size = np.abs(self.e) @ np.abs(self.w / self.c)
@@ -61,6 +65,7 @@ class Checked:
         for _ in range(6 if self.cold else 1):
             t = self.span()
             loss, gradient = self.look(t * self.e)
+            self.near_loss, self.near = loss, t
             if np.isfinite(loss):
                 y = gradient - self.g0
                 measured = max(norm(y), EPSILON * norm(self.g0)) / t
@@ -125,6 +130,7 @@ class Checked:
             faults = {
                 "not finite": not np.isfinite(self.loss),
                 "blow-up": norm(self.g) > 2 * (first + j * rho * r),
+                "climbed": norm(x) > self.near and self.climbs(self.near_loss, self.loss, x),
                 "no descent": j == s and -change < least,
                 "distorted": self.distortion > self.most_distortion,
             }

@@ -124,8 +124,7 @@ class TuningFree(Checked):
     def extrapolate(self, x, leaps):
         z = self.v / self.c if leaps else self.fit(x)
         loss, gradient = self.look(x + z)
-        chain = (self.c * self.shift) @ z
-        ridge = loss + chain > self.loss + 1e-4 * abs(loss) + self.rho * self.r**2
+        ridge = self.climbs(self.loss, loss, z)
         keep = np.isfinite(loss) and (leaps or ((self.g + gradient) @ z <= 0 and not ridge))
         self.seen["leap" if leaps else "kept" if keep else "dropped"] += 1
         if not leaps:

@@ -101,3 +101,26 @@ def test_it_converges_without_each_ingredient(switch):
     assert_close(
         train(so.srkcd_tuning_free(**{switch: False}), bowl, jnp.zeros(3), 60)[0], np.ones(3)
     )
+
+
+def test_the_first_steps_do_not_cross_a_pole(x64):
+    x, truth = np.linspace(0.5, 6, 40), np.array([0.19, 0.0061, 0.0105])
+
+    def decay(b):
+        return jnp.exp(-b[0] * x) / (b[1] + b[2] * x)
+
+    def fit(start):
+        tx = so.srkcd_tuning_free()
+        return train(tx, lambda b: jnp.sum((decay(b) - decay(truth)) ** 2), start, 200)[0]
+
+    starts = np.linspace([0.1, 0.01, 0.02], [0.15, 0.008, 0.01], 200)
+    np.testing.assert_allclose(jax.vmap(fit)(starts) / truth, 1, rtol=1e-4)
+
+
+def test_a_loss_whose_value_rises_as_its_gradient_falls():
+    """Weights without a gradient do that, as in a causal PINN."""
+
+    def loss(w):
+        return bowl(w) + jax.lax.stop_gradient(jnp.exp(5 * jnp.sum(w)))
+
+    assert_close(train(so.srkcd_tuning_free(), loss, jnp.zeros(3), 200)[0], np.ones(3), 1e-4)

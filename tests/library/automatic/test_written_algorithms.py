@@ -96,7 +96,7 @@ class TestKronecker:
         assert rules <= kronecker(UPDATES, 0.3, rank=3)
 
     def test_with_stages(self):
-        rules = {"by_curvature", "shortened", "2 stages", "3 stages", "4 stages"}
+        rules = {"by_curvature", "shortened", "2 stages", "3 stages", "4 stages", "spike", "waits"}
         assert rules <= kronecker(UPDATES, 0.1, radius=1.0)
 
     def test_behind_momentum(self):
@@ -164,6 +164,14 @@ class TestTuningFree:
             return xp.sum(rounded), w / rounded
 
         assert "no descent" in tuning_free(batches(10), evaluate=kinks, start=START / 30)
+
+    def test_beside_a_cliff(self):
+        def cliff(w, x, y, xp=np):
+            rise = xp.tanh(100 * (w[-1] - 0.5))
+            loss = xp.sum((w - 1) ** 2) / 2 + 50 * (1 + rise)
+            return loss, w - 1 + xp.append(np.zeros(8), 5000 * (1 - rise**2))
+
+        assert "climbed" in tuning_free(batches(4), evaluate=cliff, start=np.append(START[:8], 0))
 
     def test_with_an_inexact_gradient(self):
         """Ripples stand for rounding. Both start with a resolution that lets them show."""
