@@ -39,6 +39,7 @@ class Options(cli.CommonOptions, DataOptions):
     nist_dir: Path | None = None
     """A folder with NIST's .dat files. Without it, the fits are left out."""
     seeds: int = 3
+    """The fits get ten times as many starts."""
     budget_scale: float = 1.0
     """Multiplies every budget. Such scores are not compared with the stored ones."""
 
@@ -48,7 +49,8 @@ def _score(name: str, options: Options, changes: Record) -> Record:
     problem = dataclasses.replace(
         problem, budget=int(np.ceil(problem.budget * options.budget_scale))
     )
-    seeds = range(options.seed, options.seed + options.seeds)
+    repeats = problems.STARTS_PER_SEED if name in problems.FITS else 1
+    seeds = range(options.seed, options.seed + repeats * options.seeds)
     entrants = variants.build(options.method, changes, problem.full_batch)
     source = variants.source_digest() if options.method in variants.OURS else None
     described = {"source": source, "budget": problem.budget, "data": data}

@@ -14,6 +14,7 @@ from experiments.study import convex_problems, network_problems
 from experiments.study.problem import Problem
 
 FITS = ("Chwirut1", "Gauss2", "Hahn1", "Rat42")
+STARTS_PER_SEED = 10  # a fit is quick, and either converges or does not
 _SELF_CONTAINED = {
     **pinns.MODERN,
     **pinns.PLAIN,
