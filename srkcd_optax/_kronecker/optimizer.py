@@ -164,10 +164,10 @@ def _finish(
     move, momentum = nesterov.advance(
         parts.momentum, weight, last.move, taken, last.failed, may_grow, waits
     )
-    coasted, count = trees.scale(weight, parts.momentum.velocity), parts.counters.count
-    perturb = functools.partial(perturbation.add, way, coasted, measured.span, count)
+    velocity, count = parts.momentum.velocity, parts.counters.count
+    perturb = functools.partial(perturbation.add, way, weight, velocity, measured.span, count)
     move = loops.when(taken & ~last.by_radius, perturb, move)
-    back = trees.scale(-measured.retreat, parts.momentum.velocity)
+    back = trees.scale(-measured.retreat, velocity)
     step_size = jnp.where(taken, trees.invertible(last.step_size / way.unit), 0)
     cost = origin.cost + measured.gradients + last.checked
     curvature = jnp.minimum(last.curvature * way.unit, jnp.finfo(way.unit.dtype).max)

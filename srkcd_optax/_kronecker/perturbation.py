@@ -18,11 +18,16 @@ SHARE = 0.25  # of the momentum's move
 
 
 def add(
-    descent: Descent, coasted: Vector, span: jax.Array, seed: jax.Array, move: Vector
+    descent: Descent,
+    weight: jax.Array,
+    velocity: Vector,
+    span: jax.Array,
+    seed: jax.Array,
+    move: Vector,
 ) -> Vector:
-    """`coasted` is the momentum's part of the `move`. The loss is smooth over the `span` δ."""
+    """The `move` has `weight` times the `velocity`. The loss is smooth over the `span` δ."""
     random = descent.factor.spread(directions.signs_like(seed, move))
     inverse = units.inverse(descent.sizes)
-    coasting, length = (norms.length(trees.multiply(x, inverse)) for x in (coasted, random))
-    wanted = jnp.minimum(SHARE * coasting, span * jnp.sqrt(descent.entries))
+    speed, length = (norms.length(trees.multiply(x, inverse)) for x in (velocity, random))
+    wanted = jnp.minimum(SHARE * weight * speed, span * jnp.sqrt(descent.entries))
     return trees.add(move, stop_gradient(trees.scale(trees.ratio(wanted, length), random)))
