@@ -20,7 +20,7 @@ BATCH = 32  # samples between two renewals
 _USUAL_RANK, _LEAST_USEFUL_RANK = 192, 32
 _ROOM = 2**22  # entries
 RATE = 0.28  # the weight of a new batch
-LEVEL = 3e-5  # the share of the variance that a direction may keep
+LEVEL = 1e-3  # a direction may keep this share of the variance that the directions miss
 _RANGE = 1e-6  # of the variances that float32 can tell apart
 
 
@@ -79,6 +79,7 @@ def renew(sketch: Sketch, carry: Callable[[Vector], Vector], like: Vector) -> Sk
     lengths = jnp.linalg.norm(sketch.samples, axis=1)
     new = trees.ratio((RATE / BATCH) ** 0.5, lengths)[:, None] * sketch.samples
     past = jnp.sqrt((1 - RATE) * sketch.variances)[:, None] * sketch.directions
+    missed = 1 - jnp.sum(contract("in,kn->ik", new, sketch.directions) ** 2) / RATE
     rows = jnp.concatenate([past, new])
     rows = jax.vmap(lambda row: _as_row(carry(_from_row(row, like))))(rows)
     variances, vectors = jnp.linalg.eigh(contract("in,jn->ij", rows, rows))
@@ -87,10 +88,11 @@ def renew(sketch: Sketch, carry: Callable[[Vector], Vector], like: Vector) -> Sk
     known = variances > _RANGE * variances[-1]  # false for NaN, which empties the sketch
     mixtures = jnp.where(known[None], vectors * jax.lax.rsqrt(variances)[None], 0)
     shares = jnp.where(known, variances / whole, 0)
+    level = jnp.maximum(LEVEL * missed, _RANGE * shares[-1])
     return Sketch(
         directions=jnp.where(known[:, None], contract("ik,in->kn", mixtures, rows), 0),
         variances=shares,
-        factors=jax.lax.rsqrt(1 + shares / LEVEL),
+        factors=jax.lax.rsqrt(1 + trees.ratio(shares, level)),
         samples=sketch.samples,
     )
 

@@ -25,7 +25,7 @@ class Preconditioner:
         self.covariances = [np.zeros((side, side)) for side in shape]
         self.q, self.v, self.floor = np.eye(self.n), np.zeros(self.n), 1e-8
         self.d, self.last, self.samples = np.ones(self.n), np.zeros(self.n), []
-        self.u, self.shares = np.zeros((0, self.n)), np.zeros(0)
+        self.u, self.shares, self.level = np.zeros((0, self.n)), np.zeros(0), 1.0
 
     def turns(self, k):
         return k > 0 and k % (8 if k < 128 else 32 if self.rank else 16) == 0
@@ -42,9 +42,11 @@ class Preconditioner:
         self.d = self.diagonal()
         if self.rank and k > 128:
             new = [np.sqrt(0.28 / 32) * y / norm(y) for y in self.samples[-32:] if y.any()]
+            missed = 1 - np.sum((new @ self.u.T) ** 2) / 0.28
             rows = np.vstack([np.sqrt(0.72 * self.shares)[:, None] * self.u, *new])
             _, singular, u = np.linalg.svd(rows / old @ change.T * self.d)
             self.u, self.shares = u[: self.rank], singular[: self.rank] ** 2 / np.sum(singular**2)
+            self.level = max(1e-3 * missed, 1e-6 * self.shares[0])
 
     def learn(self, k, g):
         """Returns C without the sizes, and how far the gradient is from the last."""
@@ -67,7 +69,7 @@ class Preconditioner:
         if k < 128 or not self.rank:
             self.d = self.diagonal()
         self.samples.append(self.d * y)
-        shrink = np.eye(self.n) + self.u.T * ((1 + self.shares / 3e-5) ** -0.5 - 1) @ self.u
+        shrink = np.eye(self.n) + self.u.T * ((1 + self.shares / self.level) ** -0.5 - 1) @ self.u
         return self.q * self.d @ shrink, change
 
 

@@ -77,6 +77,16 @@ def test_the_sketch_keeps_the_top_singular_vectors_in_the_new_coordinates():
     assert np.all(renew(empty).factors == 1)
 
 
+@pytest.mark.parametrize("missed", [0.3, 0.003])
+def test_a_sketched_direction_keeps_a_thousandth_of_the_variance_that_the_sketch_misses(missed):
+    """A fixed share of the whole would leave it stiff where the sketch misses little."""
+    axes = np.eye(1 + sketch.BATCH, dtype=np.float32)
+    samples = (1 - missed) ** 0.5 * axes[0] + missed**0.5 * axes[1:]
+    known = sketch.Sketch(axes[:1], np.float32([1 - missed]), np.float32([1]), samples)
+    found = sketch.renew(known, lambda vector: vector, [axes[0]])
+    np.testing.assert_allclose(found.variances * found.factors**2, missed / 1000, rtol=2e-3)
+
+
 @pytest.mark.parametrize(
     ("params", "sides"),
     [
