@@ -5,6 +5,7 @@ times the last move. The mean gradient drops out. Only its direction counts, so 
 overflows and no steep start is remembered.
 """
 
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -143,5 +144,6 @@ def _turn(old: Learnt, rotation: Rotation, exponent: jax.Array, renews: jax.Arra
         return trees.multiply(change.into(trees.divide(vector, old.diagonal)), diagonal)
 
     if sketched.is_kept:
-        sketched = loops.rarely(renews, lambda s: sketch.renew(s, carry, diagonal), sketched)
+        renew = functools.partial(sketch.renew, carry=carry, like=diagonal, exponent=exponent)
+        sketched = loops.rarely(renews, renew, sketched)
     return Learnt(statistics, sketched, diagonal, change.into(old.last_gradient))

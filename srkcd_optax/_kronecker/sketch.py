@@ -20,7 +20,7 @@ BATCH = 32  # samples between two renewals
 _USUAL_RANK, _LEAST_USEFUL_RANK = 192, 32
 _ROOM = 2**22  # entries
 RATE = 0.28  # the weight of a new batch
-LEVEL = 1e-3  # a direction may keep this share of the variance that the directions miss
+LEVEL = 3e-4  # shrinking begins at this share of the variance that the directions miss
 _RANGE = 1e-6  # of the variances that float32 can tell apart
 
 
@@ -74,7 +74,9 @@ def note(sketch: Sketch, sample: Vector, count: jax.Array) -> Sketch:
     return sketch._replace(samples=sketch.samples.at[count % BATCH].set(_as_row(sample)))
 
 
-def renew(sketch: Sketch, carry: Callable[[Vector], Vector], like: Vector) -> Sketch:
+def renew(
+    sketch: Sketch, carry: Callable[[Vector], Vector], like: Vector, exponent: jax.Array
+) -> Sketch:
     """Takes in the samples, and moves to the coordinates that `carry` leads to."""
     lengths = jnp.linalg.norm(sketch.samples, axis=1)
     new = trees.ratio((RATE / BATCH) ** 0.5, lengths)[:, None] * sketch.samples
@@ -92,7 +94,7 @@ def renew(sketch: Sketch, carry: Callable[[Vector], Vector], like: Vector) -> Sk
     return Sketch(
         directions=jnp.where(known[:, None], contract("ik,in->kn", mixtures, rows), 0),
         variances=shares,
-        factors=jax.lax.rsqrt(1 + trees.ratio(shares, level)),
+        factors=(1 + trees.ratio(shares, level)) ** (-exponent / 2),
         samples=sketch.samples,
     )
 

@@ -46,7 +46,7 @@ class Preconditioner:
             rows = np.vstack([np.sqrt(0.72 * self.shares)[:, None] * self.u, *new])
             _, singular, u = np.linalg.svd(rows / old @ change.T * self.d)
             self.u, self.shares = u[: self.rank], singular[: self.rank] ** 2 / np.sum(singular**2)
-            self.level = max(1e-3 * missed, 1e-6 * self.shares[0])
+            self.level = max(3e-4 * missed, 1e-6 * self.shares[0])
 
     def learn(self, k, g):
         """Returns C without the sizes, and how far the gradient is from the last."""
@@ -69,7 +69,8 @@ class Preconditioner:
         if k < 128 or not self.rank:
             self.d = self.diagonal()
         self.samples.append(self.d * y)
-        shrink = np.eye(self.n) + self.u.T * ((1 + self.shares / self.level) ** -0.5 - 1) @ self.u
+        factors = (1 + self.shares / self.level) ** (-EXPONENT / 2)
+        shrink = np.eye(self.n) + self.u.T * (factors - 1) @ self.u
         return self.q * self.d @ shrink, change
 
 

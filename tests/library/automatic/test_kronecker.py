@@ -31,16 +31,20 @@ def test_the_bases_solve_a_product_of_two_stiff_matrices():
 
 
 def test_the_sketch_solves_a_stiff_problem_across_leaves():
-    rng = np.random.default_rng(0)
-    matrix, best = stiff_matrix(rng, 20, 1000), rng.normal(size=20).astype(np.float32)
-
-    def loss(w, x):
-        return jnp.mean((x @ matrix @ (jnp.concatenate(w) - best)) ** 2)
-
-    x = rng.normal(size=(1000, 16, 20)).astype(np.float32)
+    """If it shrinks too far, noise along the flat directions fills the step on some seeds."""
     tx, start = so.srkcd_kronecker(1000, max_side=0), [jnp.zeros(8), jnp.zeros(12)]
-    final, _ = optimised_jit(lambda x: train(tx, loss, start, x=x))(x)
-    assert_close(jnp.concatenate(final), best, 1e-2)
+
+    @optimised_jit
+    def solve(matrix, best, x):
+        def loss(w, x):
+            return jnp.mean((x @ matrix @ (jnp.concatenate(w) - best)) ** 2)
+
+        return jnp.concatenate(train(tx, loss, start, x=x)[0])
+
+    for rng in map(np.random.default_rng, range(20)):
+        matrix, best = stiff_matrix(rng, 20, 1000), rng.normal(size=20).astype(np.float32)
+        x = rng.normal(size=(1000, 16, 20)).astype(np.float32)
+        assert_close(solve(matrix, best, x), best, 1e-2)
 
 
 @pytest.mark.slow
