@@ -21,7 +21,7 @@ _USUAL_RANK, _LEAST_USEFUL_RANK = 192, 32
 _ROOM = 2**22  # entries
 RATE = 0.28  # the weight of a new batch
 LEVEL = 3e-4  # shrinking begins at this share of the variance that the directions miss
-_RANGE = 1e-6  # of the variances that float32 can tell apart
+RESOLUTION = 8.0  # roundings of the largest variance, below which `eigh` cannot tell one from 0
 
 
 class Sketch(NamedTuple):
@@ -87,10 +87,11 @@ def renew(
     variances, vectors = jnp.linalg.eigh(contract("in,jn->ij", rows, rows))
     whole, rank = jnp.sum(variances), len(sketch.directions)
     variances, vectors = variances[-rank:], vectors[:, -rank:]
-    known = variances > _RANGE * variances[-1]  # false for NaN, which empties the sketch
+    least = RESOLUTION * jnp.finfo(variances.dtype).eps
+    known = variances > least * variances[-1]  # false for NaN, which empties the sketch
     mixtures = jnp.where(known[None], vectors * jax.lax.rsqrt(variances)[None], 0)
     shares = jnp.where(known, variances / whole, 0)
-    level = jnp.maximum(LEVEL * missed, _RANGE * shares[-1])
+    level = jnp.maximum(LEVEL * missed, least * shares[-1])
     return Sketch(
         directions=jnp.where(known[:, None], contract("ik,in->kn", mixtures, rows), 0),
         variances=shares,

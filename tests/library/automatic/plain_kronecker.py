@@ -46,7 +46,7 @@ class Preconditioner:
             rows = np.vstack([np.sqrt(0.72 * self.shares)[:, None] * self.u, *new])
             _, singular, u = np.linalg.svd(rows / old @ change.T * self.d)
             self.u, self.shares = u[: self.rank], singular[: self.rank] ** 2 / np.sum(singular**2)
-            self.level = max(3e-4 * missed, 1e-6 * self.shares[0])
+            self.level = max(3e-4 * missed, 8 * np.finfo(float).eps * self.shares[0])
 
     def learn(self, k, g):
         """Returns C without the sizes, and how far the gradient is from the last."""
