@@ -123,20 +123,21 @@ def _advance(
         rise += norms.dot(trees.subtract(origin.incoming, origin.gradient), step.move)
     climbed = (secant.loss != 0) & (rise > VISIBLE_RISE * jnp.abs(secant.loss))
     bad = climbed | (length > MAX_GRADIENT_GROWTH * first)
-    travelled = norms.length(step.increment)
-    resolved = travelled > secant.size * first
-    met = norms.length(trees.subtract(gradient, step.gradient)) / travelled
-    checked, failed = step.checked + 1, ~finite | (bad & resolved)
-
+    checked = step.checked + 1
     increment = next_increment(
         step.increment, gradient, checked + 1, step.stages, damping, step.step_size
     )
+    # Rounding may decide what a short stage meets, but a long one must not follow from that.
+    travelled, goes_on = norms.length(step.increment), checked < step.stages
+    following = jnp.where(goes_on, norms.length(increment), 0)
+    resolved = jnp.maximum(travelled, following) > secant.size * first
+    met = norms.length(trees.subtract(gradient, step.gradient)) / travelled
     further = trees.add(step.move, descent.factor.to_move(increment))
     return step._replace(
         checked=checked,
-        failed=failed,
+        failed=~finite | (bad & resolved),
         curvature=jnp.where(finite & resolved, jnp.maximum(step.curvature, met), step.curvature),
         gradient=gradient,
         increment=increment,
-        move=trees.select(checked < step.stages, further, step.move),
+        move=trees.select(goes_on, further, step.move),
     )

@@ -192,9 +192,9 @@ class Optimizer:
         s = 1 + np.searchsorted(limits, 1.2 * size * self.curvature)
         self.seen[f"{s} stages"] += 1
         first = g = c.T @ u
-        x = increment = 0
-        for j, (past, push) in enumerate(weights(s, DAMPING), 1):
-            increment = past * increment - push * size * g
+        recurrence = list(weights(s, DAMPING))
+        x, increment = 0, -recurrence[0][1] * size * g
+        for j, (past, push) in enumerate([*recurrence[1:], (0, 0)], 1):
             x = x + increment
             if j == s and self.age > 0:
                 break
@@ -202,9 +202,11 @@ class Optimizer:
             g = c.T @ gradient
             if not np.isfinite(loss):
                 return None
-            if norm(increment) > t * norm(first):
+            following = past * increment - push * size * g
+            if max(norm(increment), norm(following)) > t * norm(first):
                 self.curvature = max(self.curvature, norm(g - before) / norm(increment))
                 climbed = near is not None and loss + (u - own) @ c @ x > near + 1e-3 * abs(near)
                 if climbed or norm(g) > 2 * norm(first):
                     return None
+            increment = following
         return c @ x
