@@ -56,9 +56,8 @@ def build(method: str, changes: dict[str, Any], full_batch: bool) -> list[Varian
         return [methods.tuning_free(**given)]
     if method == "srkcd_kronecker":
         return [methods.kronecker(**given)]
-    return [
-        Variant(method, "", lambda *_: so.srkcd_adaptive(1.0, **given), None, methods.own_count)
-    ]
+    given = {"learning_rate": 1.0} | given
+    return [Variant(method, "", lambda *_: so.srkcd_adaptive(**given), None, methods.own_count)]
 
 
 @contextlib.contextmanager

@@ -42,6 +42,17 @@ def test_a_changed_constant_changes_the_score_and_a_repeat_resumes(tmp_path):
     assert saved and all(path.stat().st_mtime_ns == time for path, time in saved.items())
 
 
+def test_the_adaptive_optimizers_rate_can_be_changed(tmp_path):
+    def score(rate):
+        flags = "--method srkcd_adaptive --problems softmax-wine --seeds 1 --budget-scale 0.01"
+        changes = ["--changes", f"learning_rate={rate}"]
+        scorecard.SCRIPT.main([*flags.split(), "--out", str(tmp_path), *changes])
+        found = results.load(tmp_path / "scorecard.json", "scorecard")["results"]["variants"]
+        return found["candidate"]["problems"]["softmax-wine"]["scores"][0]
+
+    assert score(1e-12) > score(1.0)
+
+
 @pytest.mark.parametrize(
     "flags", ["--changes speed=2", "--changes _kronecker.step.NONE=1", "--problems Hahn1"]
 )
