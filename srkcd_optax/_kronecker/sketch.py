@@ -87,7 +87,7 @@ def renew(
     variances, vectors = jnp.linalg.eigh(contract("in,jn->ij", rows, rows))
     whole, rank = jnp.sum(variances), len(sketch.directions)
     variances, vectors = variances[-rank:], vectors[:, -rank:]
-    least = RESOLUTION * jnp.finfo(variances.dtype).eps
+    least = RESOLUTION * trees.epsilon(variances.dtype)
     known = variances > least * variances[-1]  # false for NaN, which empties the sketch
     mixtures = jnp.where(known[None], vectors * jax.lax.rsqrt(variances)[None], 0)
     shares = jnp.where(known, variances / whole, 0)

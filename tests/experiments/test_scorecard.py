@@ -1,3 +1,5 @@
+import functools
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -29,13 +31,16 @@ def test_the_summary_is_a_geometric_mean_with_its_error():
     assert tables.summary([np.log([2.0, 8.0])]) == "4 ×÷ 2"
 
 
-def test_a_changed_constant_changes_the_score_and_a_repeat_resumes(tmp_path):
-    def score(*changes):
-        flags = ["--problems", "softmax-wine", "--seeds", "1", "--budget-scale", "0.01"]
-        scorecard.SCRIPT.main([*flags, "--out", str(tmp_path), *changes])
-        found = results.load(tmp_path / "scorecard.json", "scorecard")["results"]["variants"]
-        return found["candidate"]["problems"]["softmax-wine"]["scores"]
+def short_score(out, *more):
+    flags = ["--problems", "softmax-wine", "--seeds", "1", "--budget-scale", "0.01"]
+    scorecard.SCRIPT.main([*flags, "--out", str(out), *more])
+    found = results.load(out / "scorecard.json", "scorecard")["results"]["variants"]
+    (score,) = found["candidate"]["problems"]["softmax-wine"]["scores"]
+    return score
 
+
+def test_a_changed_constant_changes_the_score_and_a_repeat_resumes(tmp_path):
+    score = functools.partial(short_score, tmp_path)
     plain = score()
     saved = {path: path.stat().st_mtime_ns for path in tmp_path.glob("*_runs/**/*.json")}
     assert score() == plain != score("--changes", "_kronecker.momentum.RAMP=300")
@@ -43,14 +48,8 @@ def test_a_changed_constant_changes_the_score_and_a_repeat_resumes(tmp_path):
 
 
 def test_the_adaptive_optimizers_rate_can_be_changed(tmp_path):
-    def score(rate):
-        flags = "--method srkcd_adaptive --problems softmax-wine --seeds 1 --budget-scale 0.01"
-        changes = ["--changes", f"learning_rate={rate}"]
-        scorecard.SCRIPT.main([*flags.split(), "--out", str(tmp_path), *changes])
-        found = results.load(tmp_path / "scorecard.json", "scorecard")["results"]["variants"]
-        return found["candidate"]["problems"]["softmax-wine"]["scores"][0]
-
-    assert score(1e-12) > score(1.0)
+    score = functools.partial(short_score, tmp_path, "--method", "srkcd_adaptive", "--changes")
+    assert score("learning_rate=1e-12") > score("learning_rate=1.0")
 
 
 @pytest.mark.parametrize(
