@@ -52,11 +52,14 @@ def test_the_citation_validates_and_prefers_the_paper():
 
 
 def test_imports_run_one_way():
-    rooms = ["_stages", "_calling", "_control"]
-    for level, room in enumerate(rooms, 1):
-        for path in (ROOT / "srkcd_optax" / room).rglob("*.py"):
-            imported = re.findall(r"(?:from|import) srkcd_optax\.?(\w*)", path.read_text("utf-8"))
-            assert set(imported) <= set(rooms[:level]), path
+    """A part imports only itself and the shared layers below it: no optimizer imports another."""
+    layers, library = ["_stages", "_calling", "_engine"], ROOT / "srkcd_optax"
+    assert all((library / layer).is_dir() for layer in layers)
+    for path in library.rglob("*.py"):
+        part = path.relative_to(library).parts[0].removesuffix(".py")
+        below = layers[: layers.index(part)] if part in layers else layers
+        imported = re.findall(r"(?:from|import) srkcd_optax\.(_\w*)", path.read_text("utf-8"))
+        assert part == "__init__" or set(imported) <= {part, *below}, path
 
 
 def test_the_shared_experiment_modules_have_both_their_names():
