@@ -138,7 +138,9 @@ def invertible(value: jax.Array) -> jax.Array:
 
 def norm(tree: Tree) -> jax.Array:
     """The Euclidean norm, even where its square would overflow or underflow."""
-    peak = invertible(jax.lax.stop_gradient(largest(tree)))
+    peak = jax.lax.stop_gradient(largest(tree))
+    # Of a constant, XLA squares the factor first. For zeros, that must not overflow.
+    peak = invertible(jnp.where(peak == 0, 1, peak))
     shrunk = scale(1 / peak, tree)
     return peak * jnp.sqrt(dot(shrunk, shrunk))
 

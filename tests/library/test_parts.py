@@ -43,3 +43,7 @@ def test_directions_are_uniform_unrelated_and_blind_to_the_split_into_leaves():
 def test_the_norm_at_any_scale(size):
     found = trees.norm([jnp.float32(3 * size), jnp.array([4 * size])])
     assert found == pytest.approx(5 * size, rel=1e-6, abs=0)
+
+
+def test_the_norm_of_a_constant_zero_is_zero_under_jit():
+    assert jax.jit(lambda: trees.norm([jnp.zeros(())]))() == 0
