@@ -51,6 +51,7 @@ nav:
       - adaptive.md
       - tuning_free.md
       - kronecker.md
+      - gauss_newton.md
       - architecture.md
   - Measurements:
       - pinns.md

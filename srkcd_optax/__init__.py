@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 from srkcd_optax import stability, tableaus, theory
 from srkcd_optax._adaptive import AdaptiveState, srkcd_adaptive
+from srkcd_optax._gauss_newton import GaussNewtonState, least_squares, srkcd_gauss_newton
 from srkcd_optax._kronecker import KroneckerState, srkcd_kronecker
 from srkcd_optax._runge_kutta import RungeKuttaState, runge_kutta
 from srkcd_optax._srkcd import SRKCDState, srkcd
@@ -17,15 +18,18 @@ __version__ = "0.1.0"
 
 __all__ = [
     "AdaptiveState",
+    "GaussNewtonState",
     "KroneckerState",
     "RungeKuttaState",
     "SRKCDState",
     "StagewiseState",
     "TuningFreeState",
+    "least_squares",
     "repeat_batches",
     "runge_kutta",
     "srkcd",
     "srkcd_adaptive",
+    "srkcd_gauss_newton",
     "srkcd_kronecker",
     "srkcd_stagewise",
     "srkcd_tuning_free",

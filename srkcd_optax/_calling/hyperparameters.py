@@ -75,13 +75,13 @@ def check_horizon(total_steps: Any) -> None:
 
 
 def check_sizes(**sizes: Any) -> None:
-    """Each sets the shape of the state, or is None."""
+    """Each sets the shape of an array, or is None."""
     for name, value in sizes.items():
         if value is None:
             continue
         if isinstance(value, bool) or not isinstance(value, int | np.integer):
             raise TypeError(
-                f"{name} sets the shape of the state, so it must be a Python int or None, but is "
+                f"{name} bounds the shape of an array, so it must be a Python int or None, but is "
                 f"{value!r}. Under optax.inject_hyperparams, name it in static_args."
             )
         if value < 0:

@@ -6,7 +6,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import jaxpr_as_fun
 
 from srkcd_optax._calling import chain_correction, replicas
 from srkcd_optax._calling import scales as scaling
@@ -115,10 +114,11 @@ class Objective:
 
     def evaluate(self, point: Vector) -> tuple[Vector, jax.Array]:
         """The gradient and the loss at a point. With `grad_fn`, the loss is 0."""
-        if loops.is_compiling():
-            return self._evaluate(point)
-        *gradient, loss = self._recorded(*point)
-        return gradient, loss
+        return self._evaluate(point) if loops.is_compiling() else self._recorded(point)
+
+    def value_fn_at(self, point: Vector) -> Any:
+        """What `value_fn` returns, unchecked, or None if there is only a `grad_fn`."""
+        return self._value_fn and self._call(self._value_fn, "value_fn", point)
 
     @functools.cached_property
     def at_start(self) -> tuple[Vector, jax.Array]:
@@ -155,12 +155,8 @@ class Objective:
         return self.leaves.as_updates(allowed)
 
     @functools.cached_property
-    def _recorded(self) -> Callable[..., list[jax.Array]]:
-        """`_evaluate`, traced once for all the stages of an update that is not jitted.
-
-        A loop inside the loss would otherwise be compiled again in every stage.
-        """
-        return jaxpr_as_fun(jax.make_jaxpr(self._evaluate)(self.start))
+    def _recorded(self) -> Callable[[Vector], tuple[Vector, jax.Array]]:
+        return loops.recorded(self._evaluate, self.start)
 
     def _evaluate(self, point: Vector) -> tuple[Vector, jax.Array]:
         if self._grad_fn is None:

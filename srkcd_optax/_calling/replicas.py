@@ -1,10 +1,12 @@
 """Averages over the named axes of `jax.pmap`, `jax.shard_map` and `jax.vmap`."""
 
+import math
 import warnings
 from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 
 from srkcd_optax._calling import jaxprs
 from srkcd_optax._calling.leaves import Vector
@@ -46,6 +48,30 @@ def mean(tree: Tree, axis_name: AxisName) -> Tree:
 
         tree = jax.tree.map(average, tree)
     return tree
+
+
+def count(axis_name: AxisName) -> int:
+    return math.prod(jax.lax.axis_size(axis) for axis in _axes(axis_name))
+
+
+def apart(tree: Tree, axis_name: AxisName) -> Tree:
+    """Gives each replica a copy of its own of what they share."""
+    for axis in filter(_is_tracked, _axes(axis_name)):
+
+        def copy(x: Any, axis: Any = axis) -> Any:
+            return x if _varies(x, axis) else versions.make_varying(x, axis)
+
+        tree = jax.tree.map(copy, tree)
+    return tree
+
+
+def gather(rows: jax.Array, axis_name: AxisName) -> jax.Array:
+    """All replicas' rows. Unlike `all_gather`'s, the result is known to be shared."""
+    for axis in _axes(axis_name):
+        own = jnp.arange(jax.lax.axis_size(axis), dtype=jnp.int32) == jax.lax.axis_index(axis)
+        placed = jnp.where(own.reshape(-1, *[1] * rows.ndim), rows[None], 0)
+        rows = jax.lax.psum(placed, axis).reshape(-1, *rows.shape[1:])
+    return rows
 
 
 def check_replicated(params: Tree, axis_name: AxisName) -> None:

@@ -8,8 +8,8 @@ from jax.lax import stop_gradient
 
 from srkcd_optax._calling.call import Origin
 from srkcd_optax._calling.leaves import Vector
-from srkcd_optax._engine import norms
-from srkcd_optax._kronecker import momentum, preconditioner, units
+from srkcd_optax._engine import norms, units
+from srkcd_optax._kronecker import momentum, preconditioner
 from srkcd_optax._kronecker.preconditioner import Factor
 from srkcd_optax._kronecker.rotation import Rotation
 from srkcd_optax._kronecker.state import Parts

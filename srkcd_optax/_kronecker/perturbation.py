@@ -9,8 +9,7 @@ import jax.numpy as jnp
 from jax.lax import stop_gradient
 
 from srkcd_optax._calling.leaves import Vector
-from srkcd_optax._engine import norms
-from srkcd_optax._kronecker import units
+from srkcd_optax._engine import norms, units
 from srkcd_optax._kronecker.descent import Descent
 from srkcd_optax._stages import directions, trees
 

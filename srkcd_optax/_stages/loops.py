@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax.extend.core import jaxpr_as_fun
 
 Carry = TypeVar("Carry")
 
@@ -41,6 +42,24 @@ def repeat(
     for _ in range(times):
         carry = advance(carry)
     return carry
+
+
+def mapped(function: Callable[[jax.Array], Any], items: jax.Array, at_once: int) -> Any:
+    """As `jax.vmap`, with the memory of `at_once` items."""
+    if is_compiling():
+        return jax.lax.map(function, items, batch_size=at_once)
+    parts = [jax.vmap(function)(items[i : i + at_once]) for i in range(0, len(items), at_once)]
+    return jax.tree.map(lambda *pieces: jnp.concatenate(pieces), *parts)
+
+
+def recorded(function: Callable[[Any], Any], like: Any) -> Callable[[Any], Any]:
+    """`function`, traced once for all the stages of an update that is not jitted.
+
+    A loop inside it would otherwise be compiled again in every stage.
+    """
+    program, result = jax.make_jaxpr(function, return_shape=True)(like)
+    run, structure = jaxpr_as_fun(program), jax.tree.structure(result)
+    return lambda given: jax.tree.unflatten(structure, run(*jax.tree.leaves(given)))
 
 
 def either(

@@ -29,7 +29,26 @@ def zeros_like(leaf: Any, dtype: Any = None) -> jax.Array:
     return zeros
 
 
+def _from_sharding(name: str) -> Any:
+    found = getattr(jax.sharding, name, None)
+    return found or getattr(importlib.import_module("jax.experimental.shard"), name)
+
+
 def auto_axes(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
-    if hasattr(jax.sharding, "auto_axes"):
-        return _JAX.sharding.auto_axes(function, **options)
-    return importlib.import_module("jax.experimental.shard").auto_axes(function, **options)
+    return _from_sharding("auto_axes")(function, **options)
+
+
+def replicated(leaf: jax.Array) -> jax.Array:
+    """Gathers a mesh's explicit axes. The automatic ones are left to the compiler."""
+    sharding = jax.typeof(leaf).sharding
+    whole = jax.sharding.PartitionSpec()
+    return _reshard(leaf, jax.NamedSharding(sharding.mesh, whole)) if any(sharding.spec) else leaf
+
+
+def sharded_like(leaf: jax.Array, like: jax.Array) -> jax.Array:
+    sharding = jax.typeof(like).sharding
+    return _reshard(leaf, sharding) if any(sharding.spec) else leaf
+
+
+def _reshard(leaf: jax.Array, sharding: Any) -> jax.Array:
+    return _from_sharding("reshard")(leaf, sharding)

@@ -56,9 +56,11 @@ RUNGE_KUTTA = Kind(
 ADAPTIVE = Kind(so.srkcd_adaptive, {"learning_rate": 1.0})
 TUNING_FREE = Kind(so.srkcd_tuning_free, {})
 KRONECKER = Kind(so.srkcd_kronecker, {"total_steps": 300})
+GAUSS_NEWTON = Kind(so.srkcd_gauss_newton, {"total_steps": 300})
 
 WHOLE_STEP = (SRKCD, RUNGE_KUTTA, ADAPTIVE, TUNING_FREE, KRONECKER)
-ALL = (*WHOLE_STEP, STAGEWISE)
+ALL = (*WHOLE_STEP, STAGEWISE)  # those for any loss
+ON_SQUARES = (*ALL, GAUSS_NEWTON)
 
 
 def _cases(kinds, slow=(ADAPTIVE, TUNING_FREE)):
@@ -68,9 +70,11 @@ def _cases(kinds, slow=(ADAPTIVE, TUNING_FREE)):
 
 
 every_kind, whole_step_kinds = _cases(ALL), _cases(WHOLE_STEP)
+every_kind_on_squares = _cases(ON_SQUARES)
 # These leave all three to `make test-all`, which CI runs.
 _AUTOMATIC = (ADAPTIVE, TUNING_FREE, KRONECKER)
 every_kind_briefly, whole_step_kinds_briefly = (
     _cases(ALL, _AUTOMATIC),
     _cases(WHOLE_STEP, _AUTOMATIC),
 )
+every_kind_on_squares_briefly = _cases(ON_SQUARES, _AUTOMATIC)

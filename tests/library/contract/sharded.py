@@ -9,24 +9,29 @@ import numpy as np
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
+import srkcd_optax as so
+
 _RNG = np.random.default_rng(0)
 DATA = _RNG.normal(size=(32, 4)).astype(np.float32)
 PARAMS = {"w": _RNG.normal(size=(4, 24)).astype(np.float32) / 2, "b": np.float32(0.1)}
 STEPS = 2
 
 
+_SQUARES = so.least_squares(lambda p, x: (jnp.tanh(x @ p["w"]) + p["b"] - 0.3) / 24**0.5)
+
+
 def loss(params, x):
-    return jnp.mean((jnp.tanh(x @ params["w"]) + params["b"] - 0.3) ** 2)
+    return _SQUARES(params, x)
 
 
 def run_on_all_devices():
     from tests import support
-    from tests.library.contract.kinds import ALL
+    from tests.library.contract.kinds import ON_SQUARES
 
     mesh = jax.make_mesh((jax.device_count(),), ("data",), axis_types=(AxisType.Auto,))
     x = jax.make_array_from_callback(DATA.shape, NamedSharding(mesh, P("data")), DATA.__getitem__)
     found = {}
-    for kind in ALL:
+    for kind in ON_SQUARES:
         tx = kind.build()
         step = jax.jit(
             lambda carry, x, tx=tx: support.step(tx, loss, *carry, x=x),

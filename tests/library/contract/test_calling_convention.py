@@ -6,7 +6,12 @@ import numpy as np
 import pytest
 
 import srkcd_optax as so
-from tests.library.contract.kinds import ALL, every_kind, whole_step_kinds, whole_step_kinds_briefly
+from tests.library.contract.kinds import (
+    ON_SQUARES,
+    every_kind,
+    whole_step_kinds,
+    whole_step_kinds_briefly,
+)
 from tests.support import assert_close, bowl, step
 
 START = np.zeros(3, np.float32)
@@ -18,7 +23,7 @@ def loss(w, batch):
 
 def test_the_suite_covers_every_transformation():
     offered = {name for name in so.__all__ if name.startswith(("srkcd", "runge"))}
-    assert offered == {str(kind) for kind in ALL}
+    assert offered == {str(kind) for kind in ON_SQUARES}
 
 
 @whole_step_kinds_briefly

@@ -8,6 +8,7 @@ import sys
 
 import jax
 import jax.export
+import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
@@ -15,15 +16,17 @@ from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import srkcd_optax as so
+from srkcd_optax._gauss_newton import metric
 from tests import support
 from tests.library.contract import sharded
 from tests.library.contract.kinds import (
-    ALL,
+    GAUSS_NEWTON,
     KRONECKER,
+    ON_SQUARES,
     SRKCD,
     STAGEWISE,
-    every_kind,
-    every_kind_briefly,
+    every_kind_on_squares,
+    every_kind_on_squares_briefly,
 )
 from tests.library.contract.sharded import DATA, PARAMS, STEPS, loss
 from tests.support import assert_close, data_parallel
@@ -32,7 +35,7 @@ from tests.versions import set_mesh
 
 @functools.cache
 def on_one_device(name):
-    kind = next(kind for kind in ALL if str(kind) == name)
+    kind = next(kind for kind in ON_SQUARES if str(kind) == name)
     return kind.expected(functools.partial(loss, x=DATA), PARAMS, STEPS)
 
 
@@ -40,7 +43,7 @@ def run(kind, step, carry, x):
     return support.repeated(STEPS * kind.updates_per_step, step, carry, x)
 
 
-@every_kind
+@every_kind_on_squares
 @pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit], ids=["auto", "explicit"])
 def test_jit_with_sharded_data_and_parameters(kind, axis_type):
     mesh = jax.make_mesh((2, 4), ("data", "model"), axis_types=(axis_type,) * 2)
@@ -52,7 +55,7 @@ def test_jit_with_sharded_data_and_parameters(kind, axis_type):
         program = step.lower(carry, x).compile().as_text()
         carry = run(kind, step, carry, x)
     assert "all-reduce" in program
-    if kind is not KRONECKER:  # whose products mix the columns
+    if kind not in (KRONECKER, GAUSS_NEWTON):  # whose products mix the columns
         assert not re.search(r"all-gather|all-to-all|f32\[4,24\]", program)
     for leaf in jax.tree.leaves(carry):
         exempt = leaf.shape != (4, 24) if kind is KRONECKER else leaf.ndim == 0
@@ -75,7 +78,7 @@ def replica_step(kind, tracked):
     return step, (PARAMS, tx.init(PARAMS))
 
 
-@every_kind
+@every_kind_on_squares
 @pytest.mark.parametrize("tracked", [True, False])
 def test_shard_map(kind, tracked):
     step, carry = replica_step(kind, tracked)
@@ -86,7 +89,7 @@ def test_shard_map(kind, tracked):
         assert all(np.array_equal(shard.data, leaf) for shard in leaf.addressable_shards)
 
 
-@every_kind_briefly
+@every_kind_on_squares_briefly
 def test_pmap(kind):
     step, carry = replica_step(kind, tracked=False)
     step, carry = jax.pmap(step, "data"), jax.tree.map(lambda x: np.stack([x] * 8), carry)
@@ -97,8 +100,33 @@ def test_pmap(kind):
     assert_close(jax.tree.map(lambda x: x[0], carry[0]), on_one_device(str(kind)), 1e-4)
 
 
+@pytest.mark.parametrize("way", ["wide", "chunks"])
+@pytest.mark.parametrize("through", ["shard_map", "auto", "explicit"])
+def test_gauss_newtons_other_matrices_on_a_sharded_batch(through, way, monkeypatch):
+    squares = so.least_squares(lambda p, x: jnp.sum(jnp.tanh(x @ p["w"])) + p["b"])
+    x = DATA if way == "wide" else np.concatenate([DATA + i / 9 for i in range(5)])
+    expected = GAUSS_NEWTON.expected(functools.partial(squares, batch=x), PARAMS, 1)
+    monkeypatch.setattr(metric, "HELD_ENTRIES", 0)
+    monkeypatch.setattr(metric, "CHUNK_ENTRIES", 7 * 97)
+    tx = GAUSS_NEWTON.build(axis_name="data" if through == "shard_map" else None)
+
+    def step(params, x):
+        average = mean if through == "shard_map" else lambda value: value
+        grads = jax.grad(lambda p: average(squares(p, x)))(params)
+        updates, _ = tx.update(grads, tx.init(params), params, value_fn=squares, batch=x)
+        return optax.apply_updates(params, updates)
+
+    if through == "shard_map":
+        found = data_parallel(step, (P(), P("data")))(PARAMS, x)
+    else:
+        kind = AxisType.Auto if through == "auto" else AxisType.Explicit
+        with set_mesh(jax.make_mesh((8,), ("data",), axis_types=(kind,))):
+            found = jax.jit(step)(jax.device_put(PARAMS, P()), jax.device_put(x, P("data")))
+    assert_close(found, expected, 1e-4)
+
+
 def test_gradients_that_the_caller_did_not_average_are_averaged():
-    kind = ALL[0]
+    kind = SRKCD
     tx = kind.build(axis_name="data")
 
     def update(x):
@@ -197,11 +225,11 @@ def test_two_processes_equal_one():
             worker.kill()
     first, second = (json.loads(re.search("RESULT (.*)", output)[1]) for output in outputs)
     assert first == second and first.pop("devices") == 2
-    for kind in ALL:
+    for kind in ON_SQUARES:
         assert_close(np.array(first[str(kind)]), on_one_device(str(kind))["w"], 1e-4)
 
 
-@every_kind_briefly
+@every_kind_on_squares_briefly
 def test_export_lowers_for_accelerators_without_host_callbacks(kind):
     tx = kind.build()
     step = jax.jit(lambda carry, x: support.step(tx, loss, *carry, x=x))

@@ -1,0 +1,42 @@
+"""The units in which the shift acts: each leaf's size, and half of Marquardt's column scaling."""
+
+import jax
+import jax.numpy as jnp
+
+from srkcd_optax._calling.bundles import Bundles
+from srkcd_optax._calling.leaves import Vector
+from srkcd_optax._calling.objective import Objective
+from srkcd_optax._engine import units
+from srkcd_optax._gauss_newton.residuals import flatten
+from srkcd_optax._stages import trees
+
+RATE = 0.1
+EXPONENT = 0.5  # 1 is Marquardt's scaling, and 0 is Levenberg's
+
+
+def advance_sizes(sizes: Vector, objective: Objective) -> Vector:
+    bundles = Bundles.of(objective.start, objective.leaves.dtypes)
+    old, params, gradient = map(bundles.join, (sizes, objective.start, objective.incoming))
+    return bundles.split(units.advance(old, params, gradient, bundles))
+
+
+def flat_sizes(sizes: Vector, gradient: jax.Array) -> jax.Array:
+    """σ for each real number, or 0 if it has no gradient and so is held."""
+    both = [x * (1 + 1j) if jnp.iscomplexobj(x) else x for x in sizes]
+    return jnp.where(gradient != 0, flatten(both, gradient.dtype), 0)
+
+
+@jax.jit
+def advance_columns(columns: jax.Array, squares: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Returns the running means, and the diagonal D. A column of zeros has no part in either."""
+    live = squares > 0
+
+    def relative(values: jax.Array) -> jax.Array:
+        total = jnp.sum(jnp.where(live, values, 0))
+        return trees.ratio(values, total) * jnp.sum(live).astype(values.dtype)
+
+    now = relative(squares)
+    mean = jnp.where(columns > 0, columns + RATE * (now - columns), now)
+    weights = relative(mean**EXPONENT)
+    diagonal = jnp.where(live & (weights > 0), jax.lax.rsqrt(weights), 0)
+    return jnp.where(live, mean, columns), diagonal

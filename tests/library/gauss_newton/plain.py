@@ -1,0 +1,98 @@
+"""The algorithm of docs/gauss_newton.md in NumPy. It shares no code with the library."""
+
+import numpy as np
+
+from tests.library.automatic import plain_chebyshev
+
+EPSILON = np.finfo(float).eps
+
+
+def rms(x):
+    return np.sqrt(np.mean(x**2))
+
+
+def median_entry(values, counts):
+    spread = np.sort(np.repeat(values, counts))
+    return spread[(len(spread) - 1) // 2]
+
+
+def leaf_sizes(w, gradient, counts):
+    cuts = np.cumsum(counts)[:-1]
+    own, slope = (np.array([rms(x) for x in np.split(v, cuts)]) for v in (w, gradient))
+    usual = max(median_entry(own, counts), len(w) ** -0.5)
+    sizes = np.maximum(own, usual * np.minimum(median_entry(slope, counts) / slope, 1))
+    return np.repeat(sizes, counts)
+
+
+class GaussNewton:
+    """`counts` has the entries of each leaf. `reached` collects the rules that came into play."""
+
+    def __init__(self, counts, total_steps, max_stages=19):
+        self.counts, self.total_steps, self.max_stages = counts, total_steps, max_stages
+        self.k, self.sigma, self.c, self.reached = -1, None, None, set()
+        self.radius, self.streak = 1.0, 0
+
+    def update(self, w, residuals, jacobian):
+        self.k, self.stages = self.k + 1, 0
+        r = residuals(w)
+        if not np.isfinite(r).all():
+            self.reached.add("skip")
+            return 0 * w
+        if self.sigma is None:
+            self.sigma = leaf_sizes(w, jacobian.T @ r, self.counts)
+
+        squares = np.sum((jacobian * self.sigma) ** 2, axis=0)
+        squares /= squares.mean()
+        self.c = squares if self.c is None else 0.9 * self.c + 0.1 * squares
+        scale = self.sigma * np.sqrt(np.mean(self.c**0.5) / self.c**0.5)
+        a = jacobian * scale
+        wide = len(r) < len(w)
+        gram = a @ a.T if wide else a.T @ a
+        shift = max(r @ r / (len(w) * self.radius**2), 1e-3 * EPSILON * np.mean(np.diag(gram)))
+        added = np.diag(shift + 30 * EPSILON * np.diag(gram))
+
+        def direction(r, stiff_only=False):
+            z = np.linalg.solve(gram + added, r if wide else a.T @ r)
+            if stiff_only:
+                z = np.linalg.solve(gram + added, gram @ z)
+            return scale * (a.T @ z if wide else z)
+
+        best, useful = self.search(w, residuals, direction)
+        full = useful == self.max_stages
+        self.streak *= full
+        shift *= 2 * 0.35 ** np.sqrt(useful / self.max_stages) * 0.7 ** min(self.streak, 10)
+        self.radius = max(np.sqrt(r @ r / (len(w) * shift)), EPSILON**2)
+        self.streak += full
+        self.reached.add("streak" if self.streak > 1 else "no streak")
+        share = 0.1 + 0.9 * np.clip((1 - self.k / self.total_steps) / 0.3, 0, 1)
+        self.reached.add("whole move" if share == 1 else "short move")
+        if not np.sum(residuals(w + share * best) ** 2) <= r @ r:
+            self.reached.add("short move is uphill")
+            return 0 * w
+        return share * best
+
+    def search(self, w, residuals, direction):
+        x, s, before = 0 * w, 1, np.inf
+        seen = [(np.sum(residuals(w) ** 2), 0, x)]
+
+        def look():
+            seen.append((np.sum(residuals(w + x) ** 2), self.stages, x))
+
+        while self.stages < self.max_stages:
+            s = max(min(s, self.max_stages - self.stages - 1), 1)
+            w0, w1 = plain_chebyshev.omegas(s, 1.0)
+            length, v = (w0 + np.cos(np.pi / (2 * s))) / w1, 0
+            for momentum, weight in plain_chebyshev.weights(s, 1.0):
+                v = momentum * v - weight * length * direction(residuals(w + x))
+                x, self.stages = x + v, self.stages + 1
+            look()
+            if self.stages < self.max_stages:
+                x, self.stages = x - direction(residuals(w + x), True), self.stages + 1
+                look()
+            if not seen[-1][0] <= before or np.isinf(seen[-1][0]):
+                self.reached.add("stop")
+                break
+            before, s = seen[-1][0], 2 * s
+        _, useful, best = min((p for p in seen if p[0] <= seen[0][0]), key=lambda p: (p[0], -p[1]))
+        self.reached.add({0: "reject", self.max_stages: "all stages"}.get(useful, "some stages"))
+        return best, useful
