@@ -110,9 +110,8 @@ def _add_term(
     def add(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         chunk, gram = carry
         examples = jax.tree.map(lambda x: jax.lax.dynamic_index_in_dim(x, chunk, 1, False), table)
-        is_real = jnp.repeat(
-            chunk + chunks * jnp.arange(length, dtype=jnp.int32) < term.size, width
-        )
+        place = jnp.arange(length * width, dtype=jnp.int32) // width
+        is_real = chunk + chunks * place < term.size
         rows = jnp.where(is_real[:, None], scaled(residuals.jacobian(index, examples)), 0)
         return chunk + 1, gram + product(rows.T, rows)
 

@@ -167,9 +167,10 @@ def _on_unit_vectors(linear: Callable[[jax.Array], Tree], like: jax.Array) -> Tr
     """The stacked results for each unit vector of `like`'s type."""
 
     def of_index(index: jax.Array) -> Tree:
-        return linear(jnp.where(jnp.arange(like.size) == index, 1, jnp.zeros_like(like)))
+        return linear(jnp.where(indices == index, 1, zeros))
 
-    indices = jnp.arange(like.size)
+    # In JAX 0.6, `zeros_like` forgets that its argument differs between replicas.
+    indices, zeros = jnp.arange(like.size), jnp.where(False, like, 0)
     if like.size <= _AT_ONCE:
         return jax.vmap(of_index)(indices)
     return loops.mapped(of_index, indices, _AT_ONCE)

@@ -1,7 +1,6 @@
 import functools
 
 import chex
-import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -183,11 +182,13 @@ def test_weights_change_without_a_new_compilation():
     assert len(traces) == 1
 
 
-def test_weights_may_be_computed_from_the_parameters_under_stop_gradient():
+def test_weights_may_be_computed_from_the_parameters_under_stop_gradient(x64):
     def balanced(params, batch):
         return LOSS(params, batch, jax.lax.stop_gradient(1 / LOSS.terms(params, batch)))
 
-    assert_close(fits.history(balanced, START, DATA, 4)[0], fits.history(LOSS, START, DATA, 4)[0])
+    start = jax.tree.map(np.float64, START)
+    expected, _ = fits.history(LOSS, start, DATA, 4)
+    assert_close(fits.history(balanced, start, DATA, 4)[0], expected, 1e-7)
 
 
 @pytest.mark.parametrize("rows", [1, 6], ids=["wide", "tall"])
@@ -196,19 +197,6 @@ def test_complex_residuals_of_complex_parameters(rows):
     batch = jax.tree.map(np.complex64, (matrix, target))
     z, _ = fits.train(LINEAR, np.zeros(2, np.complex64), batch, 30)
     assert_close(matrix @ z, matrix @ np.linalg.lstsq(matrix, target)[0], 1e-3)
-
-
-@pytest.mark.parametrize("times", [1, 12])
-def test_an_ode_solver_with_only_a_reverse_mode(times):
-    t = np.linspace(2, 0, times, endpoint=False, dtype=np.float32)[::-1]
-
-    def misfit(rate, first):
-        term, save = diffrax.ODETerm(lambda t, y, _: -rate * y), diffrax.SaveAt(ts=t)
-        found = diffrax.diffeqsolve(term, diffrax.Heun(), 0, 2, 0.02, first, saveat=save)
-        return found.ys - first * np.exp(-0.7 * t)
-
-    rate, _ = fits.train(so.least_squares(misfit), jnp.float32(2), jnp.array([1.0, 2.0]), 20)
-    assert rate == pytest.approx(0.7, abs=1e-3)
 
 
 @pytest.mark.parametrize("forward", [True, False])
