@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from srkcd_optax._calling.bundles import Bundles
 from srkcd_optax._calling.leaves import Vector
 from srkcd_optax._engine import norms
-from srkcd_optax._stages import trees
+from srkcd_optax._stages import loops, trees
 
 
 def advance(sizes: Vector, params: Vector, gradient: Vector, bundles: Bundles) -> Vector:
@@ -19,6 +19,12 @@ def advance(sizes: Vector, params: Vector, gradient: Vector, bundles: Bundles) -
     """
     if not sizes:
         return sizes
+    new = trees.any_of([(s == 0) & (u != 0) for s, u in zip(sizes, gradient, strict=True)])
+    sizes, params, gradient = jax.lax.stop_gradient((sizes, params, gradient))
+    return loops.rarely(new, lambda old: _measure(old, params, gradient, bundles), sizes)
+
+
+def _measure(sizes: Vector, params: Vector, gradient: Vector, bundles: Bundles) -> Vector:
     dtype, leaves = trees.scalar_dtype(sizes), bundles.split(sizes)
     entries = jnp.array([float(max(math.prod(shape), 1)) for shape in bundles.shapes], dtype)
 

@@ -13,7 +13,7 @@ from srkcd_optax._kronecker import momentum, preconditioner
 from srkcd_optax._kronecker.preconditioner import Factor
 from srkcd_optax._kronecker.rotation import Rotation
 from srkcd_optax._kronecker.state import Parts
-from srkcd_optax._stages import loops, trees
+from srkcd_optax._stages import trees
 
 FLAT = 0.2  # of the run, before the decay begins
 END = 1e-3
@@ -74,7 +74,7 @@ def find(
     origin: Origin, parts: Parts, rotation: Rotation, settings: Settings, scales: Vector | None
 ) -> tuple[Descent, Parts]:
     settings, count = stop_gradient(settings), parts.counters.count
-    sizes = _sizes(origin, parts.sizes, rotation)
+    sizes = units.advance(parts.sizes, origin.params, origin.incoming, rotation.bundles)
     free = _free(origin, parts.momentum.velocity)
     entries, moving = jnp.maximum(trees.total(free), 1), trees.multiply(sizes, free)
     inverse = units.inverse(moving)
@@ -118,14 +118,6 @@ def find(
     usual = jnp.where(usable, usual + LENGTH_RATE * (logarithm - usual), parts.usual_length)
     return descent, parts._replace(
         sizes=sizes, learnt=learnt, momentum=reviewed, usual_length=usual
-    )
-
-
-def _sizes(origin: Origin, sizes: Vector, rotation: Rotation) -> Vector:
-    new = trees.any_of([(s == 0) & (u != 0) for s, u in zip(sizes, origin.incoming, strict=True)])
-    params, gradient = stop_gradient((origin.params, origin.incoming))
-    return loops.rarely(
-        new, lambda s: units.advance(s, params, gradient, rotation.bundles), stop_gradient(sizes)
     )
 
 
