@@ -58,7 +58,9 @@ def test_imports_run_one_way():
     for path in library.rglob("*.py"):
         part = path.relative_to(library).parts[0].removesuffix(".py")
         below = layers[: layers.index(part)] if part in layers else layers
-        imported = re.findall(r"(?:from|import) srkcd_optax\.(_\w*)", path.read_text("utf-8"))
+        imported = re.findall(r"(?:from|import) srkcd_optax\.?(\w*)", path.read_text("utf-8"))
+        if part not in layers:  # above them, the public modules may be used
+            imported = [name for name in imported if name.startswith("_")]
         assert part == "__init__" or set(imported) <= {part, *below}, path
 
 

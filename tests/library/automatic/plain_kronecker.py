@@ -19,6 +19,12 @@ def rms(x):
     return norm(x) / np.sqrt(len(x))
 
 
+def leaf_sizes(w, u, cuts):
+    own, slope = (np.concatenate([rms(x) + 0 * x for x in np.split(v, cuts)]) for v in (w, u))
+    typical, usual = (np.sort(x)[(len(w) - 1) // 2] for x in (own, slope))
+    return np.maximum(own, max(typical, len(w) ** -0.5) * np.minimum(usual / slope, 1))
+
+
 class Preconditioner:
     def __init__(self, shape, rank):
         self.shape, self.rank, self.n = shape, rank, np.prod(shape) + 1
@@ -106,9 +112,7 @@ class Optimizer:
 
     def choose_sizes(self, w, u):
         cuts = [np.prod(self.shape) - self.shape[1], len(w) - 1]
-        own, slope = (np.concatenate([rms(x) + 0 * x for x in np.split(v, cuts)]) for v in (w, u))
-        typical, usual = (np.sort(x)[(len(w) - 1) // 2] for x in (own, slope))
-        self.sizes = np.maximum(own, max(typical, len(w) ** -0.5) * np.minimum(usual / slope, 1))
+        self.sizes = leaf_sizes(w, u, cuts)
 
     def set_back(self, why, age=0):
         self.age, self.streak, self.trust = age, 0, min(self.trust, 1) / 2

@@ -26,9 +26,9 @@ def best_decay():
     return dict(zip(START, found, strict=True))
 
 
-def history(loss, params, batch, steps, tx=None, **options):
+def history(loss, params, batch, steps, tx=None):
     """The parameters and the state after each update, all on one batch."""
-    tx = so.srkcd_gauss_newton(10 * steps, **options) if tx is None else tx
+    tx = so.srkcd_gauss_newton(10 * steps) if tx is None else tx
 
     def run(params, batch):
         return support.history(tx, lambda p: loss(p, batch), params, steps, pass_grad=True)

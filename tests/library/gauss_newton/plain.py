@@ -2,26 +2,9 @@
 
 import numpy as np
 
-from tests.library.automatic import plain_chebyshev
+from tests.library.automatic import plain_chebyshev, plain_kronecker
 
 EPSILON = np.finfo(float).eps
-
-
-def rms(x):
-    return np.sqrt(np.mean(x**2))
-
-
-def median_entry(values, counts):
-    spread = np.sort(np.repeat(values, counts))
-    return spread[(len(spread) - 1) // 2]
-
-
-def leaf_sizes(w, gradient, counts):
-    cuts = np.cumsum(counts)[:-1]
-    own, slope = (np.array([rms(x) for x in np.split(v, cuts)]) for v in (w, gradient))
-    usual = max(median_entry(own, counts), len(w) ** -0.5)
-    sizes = np.maximum(own, usual * np.minimum(median_entry(slope, counts) / slope, 1))
-    return np.repeat(sizes, counts)
 
 
 class GaussNewton:
@@ -39,7 +22,7 @@ class GaussNewton:
             self.reached.add("skip")
             return 0 * w
         if self.sigma is None:
-            self.sigma = leaf_sizes(w, jacobian.T @ r, self.counts)
+            self.sigma = plain_kronecker.leaf_sizes(w, jacobian.T @ r, np.cumsum(self.counts)[:-1])
 
         squares = np.sum((jacobian * self.sigma) ** 2, axis=0)
         squares /= squares.mean()

@@ -14,8 +14,12 @@ from tests.library.gauss_newton import fits, plain
 from tests.library.gauss_newton.fits import DATA, LOSS, START
 from tests.support import assert_close
 
-RNG = np.random.default_rng(0)
 pytestmark = pytest.mark.filterwarnings("error:srkcd_gauss_newton")
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
 
 
 def row(w, example):
@@ -64,18 +68,18 @@ def test_a_curve_fit_ends_where_scipys_does():
 
 
 @pytest.mark.parametrize("shape", [(5, 12), (12, 5)], ids=["wide", "tall"])
-def test_zero_columns_repeated_rows_and_a_low_rank_reach_the_least_loss(shape):
-    matrix = np.float32(RNG.normal(size=(shape[0], 3)) @ RNG.normal(size=(3, shape[1])))
+def test_zero_columns_repeated_rows_and_a_low_rank_reach_the_least_loss(shape, rng):
+    matrix = np.float32(rng.normal(size=(shape[0], 3)) @ rng.normal(size=(3, shape[1])))
     matrix[:, 0], matrix[1] = 0, matrix[0]
-    target, start = np.float32(RNG.normal(size=shape[0])), np.ones(shape[1], np.float32)
+    target, start = np.float32(rng.normal(size=shape[0])), np.ones(shape[1], np.float32)
     w, _ = fits.train(LINEAR, start, (matrix, target), 60)
     nearest = matrix @ np.linalg.lstsq(matrix, target, rcond=1e-5)[0]
     assert_close(matrix @ w, nearest, 2e-3)
     assert w[0] == 1
 
 
-def test_a_start_at_the_solution_stays_there():
-    matrix = np.float32(RNG.integers(-3, 3, (6, 3)))
+def test_a_start_at_the_solution_stays_there(rng):
+    matrix = np.float32(rng.integers(-3, 3, (6, 3)))
     w, state = fits.train(LINEAR, np.ones(3, np.float32), (matrix, matrix.sum(axis=1)), 3)
     assert np.all(w == 1) and state.skipped == 0
     chex.assert_tree_all_finite(state)
@@ -103,7 +107,7 @@ def test_scaling_the_residuals_leaves_the_iterates(factor):
     assert_close(fits.history(scaled, START, DATA, 4)[0], fits.history(LOSS, START, DATA, 4)[0])
 
 
-def test_a_leafs_units_leave_the_iterates():
+def test_leaves_in_very_different_units_are_fitted():
     def in_units(p):
         return {"height": p["height"] / 2**30, "rate": p["rate"] * 2**20}
 
@@ -164,9 +168,9 @@ def test_the_state_counts_what_is_run():
     assert len(calls) == state.gradient_evaluations == 3 + 3 + state.residual_evaluations
 
 
-def test_weights_change_without_a_new_compilation():
+def test_weights_change_without_a_new_compilation(rng):
     loss, traces = so.least_squares({"fit": row, "penalty": lambda w, _: w}), []
-    matrix, target = np.float32(RNG.normal(size=(8, 3))), np.float32(RNG.normal(size=8))
+    matrix, target = np.float32(rng.normal(size=(8, 3))), np.float32(rng.normal(size=8))
     batch, tx = {"fit": (matrix, target), "penalty": jnp.zeros(1)}, so.srkcd_gauss_newton(1000)
 
     @jax.jit
@@ -192,8 +196,8 @@ def test_weights_may_be_computed_from_the_parameters_under_stop_gradient(x64):
 
 
 @pytest.mark.parametrize("rows", [1, 6], ids=["wide", "tall"])
-def test_complex_residuals_of_complex_parameters(rows):
-    matrix, target = (RNG.normal(size=(*s, 2)) @ np.array([1, 1j]) for s in [(rows, 2), (rows,)])
+def test_complex_residuals_of_complex_parameters(rows, rng):
+    matrix, target = (rng.normal(size=(*s, 2)) @ np.array([1, 1j]) for s in [(rows, 2), (rows,)])
     batch = jax.tree.map(np.complex64, (matrix, target))
     z, _ = fits.train(LINEAR, np.zeros(2, np.complex64), batch, 30)
     assert_close(matrix @ z, matrix @ np.linalg.lstsq(matrix, target)[0], 1e-3)
@@ -207,10 +211,10 @@ def test_one_example_with_many_residuals_is_as_many_examples_with_one(forward):
     assert_close(fits.history(loss, START, many, 3)[0], fits.history(LOSS, START, DATA, 3)[0], 1e-4)
 
 
-def test_chunks_give_the_iterates_of_the_whole_jacobian(x64, monkeypatch):
+def test_chunks_give_the_iterates_of_the_whole_jacobian(x64, monkeypatch, rng):
     loss = so.least_squares({"a": row, "b": lambda w, x: jnp.sin(x * w) - 1j})
-    batch = {"a": (RNG.normal(size=(23, 4)), RNG.normal(size=23)), "b": RNG.normal(size=7)}
-    start = RNG.normal(size=4) + 0.2j
+    batch = {"a": (rng.normal(size=(23, 4)), rng.normal(size=23)), "b": rng.normal(size=7)}
+    start = rng.normal(size=4) + 0.2j
     expected, _ = fits.history(loss, start, batch, 4)
     monkeypatch.setattr(metric, "HELD_ENTRIES", 0)
     monkeypatch.setattr(metric, "CHUNK_ENTRIES", 140)
