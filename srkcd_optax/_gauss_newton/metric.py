@@ -12,7 +12,7 @@ from srkcd_optax._calling.replicas import AxisName
 from srkcd_optax._gauss_newton.residuals import Residuals
 from srkcd_optax._stages import loops, trees, versions
 
-ROUNDING = 30  # times ε and the diagonal: what Cholesky needs beyond the shift
+ROUNDING = 6  # times ε, the root of the side and the diagonal: what Cholesky needs beyond λ
 FLOOR = 1e-3  # times ε and the mean diagonal entry: the least shift
 MAX_ENTRIES = 2**28
 HELD_ENTRIES = 2**24  # a larger Jacobian with more rows than columns is never held
@@ -21,6 +21,11 @@ CHUNK_ENTRIES = 2**22
 
 def product(left: jax.Array, right: jax.Array) -> jax.Array:
     return jnp.matmul(left, right, precision=jax.lax.Precision.HIGHEST)
+
+
+def gram_of(rows: jax.Array) -> jax.Array:
+    """rows rowsᵀ, as one product. Forming half of it in stripes can hang XLA's CPU compiler."""
+    return product(rows, rows.T)
 
 
 def check_size(residuals: Residuals, axis_name: AxisName, max_entries: int | None) -> None:
@@ -71,11 +76,11 @@ def linearise(residuals: Residuals, factors: jax.Array, axis_name: AxisName) -> 
         blocks = [residuals.jacobian(i, term.examples) for i, term in enumerate(residuals.terms)]
         return scaled(jnp.concatenate(blocks))
 
-    if residuals.rows * copies < residuals.columns:
+    if residuals.is_wide:
         return Jacobian(gather(whole()), None, gather)
     if residuals.rows * residuals.columns <= HELD_ENTRIES:
         rows = whole()
-        gram, pull = product(rows.T, rows), lambda r: product(r, rows)
+        gram, pull = gram_of(rows.T), lambda r: product(r, rows)
     else:
         raw = residuals.pullback()
         gram, pull = _in_chunks(residuals, scaled, axis_name), lambda r: scaled(raw(r)[None])[0]
@@ -113,7 +118,7 @@ def _add_term(
         place = jnp.arange(length * width, dtype=jnp.int32) // width
         is_real = chunk + chunks * place < term.size
         rows = jnp.where(is_real[:, None], scaled(residuals.jacobian(index, examples)), 0)
-        return chunk + 1, gram + product(rows.T, rows)
+        return chunk + 1, gram + gram_of(rows.T)
 
     table = jax.tree.map(folded, term.examples)
     return loops.repeat(chunks, add, (jnp.int32(0), gram))[1]
@@ -131,13 +136,13 @@ class Metric:
         self._jacobian, self._diagonal = jacobian, diagonal
         if jacobian.pull is None:
             self._rows = jacobian.matrix * diagonal[None]
-            gram = product(self._rows, self._rows.T)
+            gram = gram_of(self._rows)
         else:
             gram = diagonal[:, None] * jacobian.matrix * diagonal[None]
         spacing = trees.epsilon(gram.dtype) * jnp.diag(gram)
         usual = trees.ratio(jnp.sum(spacing), jnp.sum(spacing > 0).astype(gram.dtype))
         self.shift = jnp.maximum(shift, FLOOR * usual)
-        self._added = self.shift + ROUNDING * spacing
+        self._added = self.shift + ROUNDING * len(gram) ** 0.5 * spacing
         # The upper factor, whose solves are the faster on a CPU. It is NaN if Cholesky fails.
         self._factor = jax.lax.linalg.cholesky(
             gram + jnp.diag(self._added), symmetrize_input=False

@@ -42,8 +42,8 @@ def srkcd_gauss_newton(
     With N residuals and P parameters, an update takes about N P min(N, P) multiplications.
 
     Args:
-      total_steps: the updates that the run will make. Over the last 30%, the moves shrink to a
-        tenth, which averages over batches. Further updates stay at that.
+      total_steps: the updates that the run will make. Over the last 30%, they aim at less and
+        less of the residuals, which averages over batches. Further updates aim at a tenth.
       max_stages: the most stages of an update. 1 is Levenberg-Marquardt.
       max_entries: it refuses a problem that needs a larger matrix, of min(N, P) × P entries. None
         means 2²⁸, which is 1 GB in float32.
@@ -105,8 +105,9 @@ def srkcd_gauss_newton(
             leaves.vector(x, "The optimizer's state") for x in (state.sizes, state.columns)
         )
         old = _Learnt(sizes, columns, schedule.Trust(state.radius, state.streak))
-        step = _step(objective, residuals, old, most, schedule.share(state.count, horizon))
-        evaluations, sweeps = step.stages + 2, min(max(residuals.widths), residuals.columns)
+        share = schedule.share(old.trust, state.count, horizon, residuals.is_wide)
+        step = _step(objective, residuals, old, most, share)
+        evaluations, sweeps = step.stages + 1, min(max(residuals.widths), residuals.columns)
         return objective.as_updates(residuals.rounded(step.move)), GaussNewtonState(
             count=count,
             stages=step.stages,
@@ -152,28 +153,32 @@ def _step(
     length = trees.invertible(replicas.mean(trees.norm(first), axis_name))
     unit = trees.invertible(jnp.maximum(length, trees.norm(sigma * gradient) / length))
 
-    def residuals_at(move: jax.Array) -> jax.Array:
-        return residuals.at(sigma * move) / unit
+    def gaps_at(move: jax.Array) -> jax.Array:
+        return (residuals.at(sigma * move) - (1 - share) * first) / unit
 
     def loss_of(found: jax.Array) -> jax.Array:
         return replicas.mean(jnp.sum((found * (unit / length)) ** 2), axis_name)
 
-    start = stages.Point(origin, loss_of(first / unit), jnp.int32(0))
+    gaps = (first - (1 - share) * first) / unit
+    start = stages.Point(origin, loss_of(gaps), jnp.int32(0))
     jacobian = metric.linearise(residuals, sigma / unit, axis_name)
     squares = jacobian.squared_columns
     usable = jnp.isfinite(start.loss + jnp.sum(squares)) & jnp.all(jnp.isfinite(gradient))
-    columns, diagonal = scaling.advance_columns(flatten(old.columns, gradient.dtype), squares)
+    columns, diagonal = scaling.advance_columns(
+        flatten(old.columns, gradient.dtype), squares, residuals.is_wide
+    )
     entries = jnp.sum(diagonal > 0).astype(gradient.dtype)
     can_move = usable & (entries > 0)
 
-    misfit = length / unit * jnp.sqrt(start.loss / entries)
+    misfit = length / unit * jnp.sqrt(start.loss / entries) / share
     factored = metric.Metric(jacobian, diagonal, schedule.shift(old.trust, misfit))
     allowed = jnp.where(can_move & factored.is_factored, most, 0)
-    best, taken = stages.run(residuals_at, loss_of, factored, start, first / unit, allowed)
-    trust = schedule.advance(old.trust, misfit, factored.shift, best.stages, most)
+    best, taken = stages.run(gaps_at, loss_of, factored, start, gaps, allowed)
+    trust = schedule.advance(
+        old.trust, misfit, factored.shift, best.stages, most, residuals.is_wide
+    )
 
-    move = share * best.move
-    moves = (best.stages > 0) & (loss_of(residuals_at(move)) <= start.loss)
     new = _Learnt(sizes, unflatten(columns, objective.start), trust)
     learnt = trees.select(can_move, new, old)
-    return _Step(jnp.where(moves, sigma * move, 0), learnt, taken, can_move & ~moves, ~usable)
+    moves = best.stages > 0
+    return _Step(jnp.where(moves, sigma * best.move, 0), learnt, taken, can_move & ~moves, ~usable)

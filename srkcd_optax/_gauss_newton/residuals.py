@@ -72,6 +72,11 @@ class Residuals:
     def rows(self) -> int:
         return sum(term.size * width for term, width in zip(self.terms, self.widths, strict=True))
 
+    @property
+    def is_wide(self) -> bool:
+        """Whether the Jacobian of all replicas has fewer rows than columns."""
+        return self.rows * replicas.count(self.axis_name) < self.columns
+
     def rounded(self, move: jax.Array) -> Vector:
         """The update that makes a move, as the parameters' own dtypes hold it."""
         return self._objective.leaves.rounded(unflatten(move, self._objective.start))

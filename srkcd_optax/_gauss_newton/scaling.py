@@ -1,4 +1,6 @@
-"""The units in which the shift acts: each leaf's size, and half of Marquardt's column scaling."""
+"""The units in which the shift acts: each leaf's size, and some of Marquardt's column scaling."""
+
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +14,7 @@ from srkcd_optax._stages import trees
 
 RATE = 0.1
 EXPONENT = 0.5  # 1 is Marquardt's scaling, and 0 is Levenberg's
+WIDE_EXPONENT = 0.25  # with fewer residuals than parameters
 
 
 def advance_sizes(sizes: Vector, objective: Objective) -> Vector:
@@ -26,8 +29,10 @@ def flat_sizes(sizes: Vector, gradient: jax.Array) -> jax.Array:
     return jnp.where(gradient != 0, flatten(both, gradient.dtype), 0)
 
 
-@jax.jit
-def advance_columns(columns: jax.Array, squares: jax.Array) -> tuple[jax.Array, jax.Array]:
+@functools.partial(jax.jit, static_argnames="is_wide")
+def advance_columns(
+    columns: jax.Array, squares: jax.Array, is_wide: bool
+) -> tuple[jax.Array, jax.Array]:
     """Returns the running means, and the diagonal D. A column of zeros has no part in either."""
     live = squares > 0
 
@@ -37,6 +42,6 @@ def advance_columns(columns: jax.Array, squares: jax.Array) -> tuple[jax.Array, 
 
     now = relative(squares)
     mean = jnp.where(columns > 0, columns + RATE * (now - columns), now)
-    weights = relative(mean**EXPONENT)
+    weights = relative(mean ** (WIDE_EXPONENT if is_wide else EXPONENT))
     diagonal = jnp.where(live & (weights > 0), jax.lax.rsqrt(weights), 0)
     return jnp.where(live, mean, columns), diagonal

@@ -1,5 +1,6 @@
-"""How the radius follows the stages' success, and how the moves shrink at the end of a run."""
+"""How the radius follows the stages' success, and how much of the residuals an update aims at."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -11,6 +12,8 @@ from srkcd_optax._stages import trees
 FIRST_RADIUS = 1.0
 UP, DOWN = 2.0, 0.7  # factors on the shift when no stage helps, and when the last one does
 LONGEST_STREAK = 10  # that counts
+POWER = 0.5  # on the share of the stages that helped
+WIDE_POWER, WIDE_SHARE = 0.25, 0.5  # with fewer residuals than parameters
 TAIL, END = 0.3, 0.1
 
 
@@ -26,21 +29,27 @@ def shift(trust: Trust, misfit: jax.Array) -> jax.Array:
     return (misfit / trust.radius) ** 2
 
 
-@jax.jit
+@functools.partial(jax.jit, static_argnames="is_wide")
 def advance(
-    trust: Trust, misfit: jax.Array, used_shift: jax.Array, useful: jax.Array, most: jax.Array
+    trust: Trust,
+    misfit: jax.Array,
+    used_shift: jax.Array,
+    useful: jax.Array,
+    most: jax.Array,
+    is_wide: bool,
 ) -> Trust:
     """The best point came after `useful` of `most` stages."""
     dtype, full = misfit.dtype, useful == most
     streak = jnp.where(full, trust.streak, 0)
-    success = jnp.sqrt(useful.astype(dtype) / most.astype(dtype))
+    success = (useful.astype(dtype) / most.astype(dtype)) ** (WIDE_POWER if is_wide else POWER)
     factor = UP * (DOWN / UP) ** success * DOWN ** jnp.minimum(streak, LONGEST_STREAK).astype(dtype)
     radius = misfit / jnp.sqrt(used_shift) / jnp.sqrt(factor)
     return Trust(jnp.maximum(radius, trees.epsilon(dtype) ** 2), saturating_add(streak, full))
 
 
-@jax.jit
-def share(count: jax.Array, total_steps: jax.Array) -> jax.Array:
-    """Of the way to the best point."""
+@functools.partial(jax.jit, static_argnames="is_wide")
+def share(trust: Trust, count: jax.Array, total_steps: jax.Array, is_wide: bool) -> jax.Array:
+    """γ: the part of each residual that an update sets out to remove."""
     left = (1 - count.astype(total_steps.dtype) / total_steps) / TAIL
-    return END + (1 - END) * jnp.clip(left, 0, 1)
+    early = jnp.where(is_wide & (trust.streak == 0), WIDE_SHARE, 1)
+    return END + (early - END) * jnp.clip(left, 0, 1)

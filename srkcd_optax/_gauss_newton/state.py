@@ -17,11 +17,11 @@ class GaussNewtonState(NamedTuple):
         parameters if those are fewer. Factoring costs more than all of that, so compare by time.
       residual_evaluations: of the whole batch.
       jacobian_evaluations: of the whole batch.
-      rejections: the updates that did not move because no stage lowered the loss.
+      rejections: the updates that did not move because no stage helped.
       skipped: the updates that did not move because the gradient, the residuals or the Jacobian
         were not finite.
       radius: twice the longest move of a plain stage, over the leaves' sizes. It sets the shift.
-      streak: the last updates in a row whose final stage gave the best point.
+      streak: the last updates in a row whose final stage gave the best point: m in the manual.
       sizes: each leaf's size, in every entry.
       columns: the running mean square of each parameter's column of the Jacobian.
     """

@@ -27,12 +27,13 @@ class GaussNewton:
         squares = np.sum((jacobian * self.sigma) ** 2, axis=0)
         squares /= squares.mean()
         self.c = squares if self.c is None else 0.9 * self.c + 0.1 * squares
-        scale = self.sigma * np.sqrt(np.mean(self.c**0.5) / self.c**0.5)
-        a = jacobian * scale
         wide = len(r) < len(w)
+        p = 1 / 4 if wide else 1 / 2
+        scale = self.sigma * np.sqrt(np.mean(self.c**p) / self.c**p)
+        a = jacobian * scale
         gram = a @ a.T if wide else a.T @ a
         shift = max(r @ r / (len(w) * self.radius**2), 1e-3 * EPSILON * np.mean(np.diag(gram)))
-        added = np.diag(shift + 30 * EPSILON * np.diag(gram))
+        added = np.diag(shift + 6 * np.sqrt(len(gram)) * EPSILON * np.diag(gram))
 
         def direction(r, stiff_only=False):
             z = np.linalg.solve(gram + added, r if wide else a.T @ r)
@@ -40,19 +41,18 @@ class GaussNewton:
                 z = np.linalg.solve(gram + added, gram @ z)
             return scale * (a.T @ z if wide else z)
 
-        best, useful = self.search(w, residuals, direction)
+        left = np.clip((1 - self.k / self.total_steps) / 0.3, 0, 1)
+        share = 0.1 + ((0.5 if wide and not self.streak else 1) - 0.1) * left
+        self.reached.add("early" if left == 1 else "late")
+        best, useful = self.search(w, lambda w: residuals(w) - (1 - share) * r, direction)
         full = useful == self.max_stages
         self.streak *= full
-        shift *= 2 * 0.35 ** np.sqrt(useful / self.max_stages) * 0.7 ** min(self.streak, 10)
+        success = (useful / self.max_stages) ** p
+        shift *= 2 * 0.35**success * 0.7 ** min(self.streak, 10)
         self.radius = max(np.sqrt(r @ r / (len(w) * shift)), EPSILON**2)
         self.streak += full
         self.reached.add("streak" if self.streak > 1 else "no streak")
-        share = 0.1 + 0.9 * np.clip((1 - self.k / self.total_steps) / 0.3, 0, 1)
-        self.reached.add("whole move" if share == 1 else "short move")
-        if not np.sum(residuals(w + share * best) ** 2) <= r @ r:
-            self.reached.add("short move is uphill")
-            return 0 * w
-        return share * best
+        return best
 
     def search(self, w, residuals, direction):
         x, s, before = 0 * w, 1, np.inf

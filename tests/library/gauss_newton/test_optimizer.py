@@ -42,7 +42,10 @@ def bumps(w, x, xp):
     return hidden @ outer - xp.sin(5 * x[..., 0]), xp.concatenate([x * slopes, slopes, hidden], -1)
 
 
-@pytest.mark.parametrize(("rows", "max_stages"), [(8, 19), (40, 19), (40, 7), (40, 1)])
+@pytest.mark.parametrize(
+    ("rows", "max_stages"),
+    [(6, 19), (8, 7), (40, 19), (40, 7), (40, 1)],
+)
 def test_it_is_the_written_algorithm(x64, rows, max_stages):
     rng, updates = np.random.default_rng(1), 40
     w = np.concatenate([rng.normal(size=5), np.zeros(5), 0.3 * rng.normal(size=5)])
@@ -58,7 +61,7 @@ def test_it_is_the_written_algorithm(x64, rows, max_stages):
         np.testing.assert_allclose(np.concatenate(leaves) - w, move, rtol=1e-5, atol=1e-8)
         assert state.stages == written.stages
         w = np.concatenate(leaves)
-    wanted = {"skip", "streak", "whole move", "short move", "all stages"}
+    wanted = {"skip", "streak", "early", "late", "all stages"}
     assert written.reached >= wanted | ({"stop", "some stages"} if max_stages > 1 else {"reject"})
     assert state.skipped == 2
 
@@ -99,6 +102,15 @@ def test_on_fixed_data_the_loss_never_rises(rows):
     layers, _ = fits.history(NETWORK, support.network(0, 6), x, 60, so.srkcd_gauss_newton(50))
     norms = np.sqrt(jax.vmap(NETWORK, (0, None))(layers, x))
     assert np.diff(norms).max() < 1e-6 and norms[-1] < 2e-3  # a residual is rounded to 1e-7
+
+
+def test_a_late_update_removes_a_tenth_of_each_residual_even_in_a_curved_valley():
+    """A tenth of the whole move would leave the circle."""
+    loss = so.least_squares(lambda w, _: [100 * (w @ w - 1), w[1] - 0.5])
+    tx, start = so.srkcd_gauss_newton(1), jnp.array([1.0001, 0.0])
+    state = tx.init(start)._replace(count=jnp.int32(1), radius=jnp.float32(100))
+    w, _ = jax.jit(functools.partial(support.step, tx, loss))(start, state, batch=jnp.zeros(1))
+    np.testing.assert_allclose(w, [np.sqrt(1 + 0.9 * (1.0001**2 - 1) - 0.05**2), 0.05], atol=1e-5)
 
 
 @pytest.mark.parametrize("factor", [2.0**-40, 2.0**50])
