@@ -13,13 +13,14 @@ import srkcd_optax as so
 from experiments.common import cli, plotting, results
 from experiments.common.errors import require
 from experiments.common.results import Record
-from experiments.fits import files
+from experiments.fits import files, squares
 from experiments.scores import variants
 from experiments.study import contest
 
 OURS = "srkcd_tuning_free"
 METHODS: dict[str, Any] = {OURS: so.srkcd_tuning_free, "L-BFGS": optax.lbfgs}
 SOLVED = 4  # digits, in every parameter
+SOLVED_BY_SQUARES = 6
 CERTIFIED = 11
 
 
@@ -30,10 +31,13 @@ class Options(cli.CommonOptions):
     data_dir: Path = Path("nist")
     """A folder with any of the 27 .dat files."""
     updates: int = 1500
+    """For the methods that see only the loss."""
+    jacobians: int = 300
+    """For those that see the residuals."""
     methods: tuple[str, ...] | None = None
-    """Run only these, named as in the table."""
+    """Run only these, named as in the tables."""
     changes: tuple[str, ...] = ()
-    """To srkcd_tuning_free, as for experiments.scorecard."""
+    """As for experiments.scorecard. Arguments go to srkcd_tuning_free."""
 
 
 def solve(fit: files.Fit, tx: Any, updates: int) -> list[Record]:
@@ -57,6 +61,19 @@ def solve(fit: files.Fit, tx: Any, updates: int) -> list[Record]:
     return [{"digits": digits(params, fit.certified), "gradients": n} for params, n in ends]
 
 
+def solve_squares(fit: files.Fit, method: str, jacobians: int) -> list[Record]:
+    """The last point's digits, and what the first point with enough of them took."""
+    with jax.enable_x64():
+        paths = squares.METHODS[method](fit, jacobians)
+    found = []
+    for points, evaluations in paths:
+        reached = np.array([digits(point, fit.certified) for point in points])
+        first = np.argmax(reached >= SOLVED_BY_SQUARES)
+        cost = {"jacobians": first + 1, "residuals": evaluations[first]}
+        found.append({"digits": reached[-1]} | (cost if reached[-1] >= SOLVED_BY_SQUARES else {}))
+    return found
+
+
 def digits(found: np.ndarray, certified: np.ndarray) -> float:
     """The correct digits of the worst parameter."""
     error = np.max(np.nan_to_num(np.abs(found / certified - 1), nan=1))
@@ -64,34 +81,49 @@ def digits(found: np.ndarray, certified: np.ndarray) -> float:
 
 
 def measure(options: Options) -> tuple[Record, Record]:
-    options.require_positive("updates")
+    options.require_positive("updates", "jacobians")
     fits = files.read_folder(options.data_dir)
     names = [fit.name for fit in fits]
     require(len(set(names)) == len(names), f"{options.data_dir}: it has a problem twice. Keep one.")
     changes = variants.parse(options.changes)
     given = {OURS: variants.arguments(OURS, changes)}
     methods = {name: build(**given.get(name, {})) for name, build in METHODS.items()}
-    found: Record = {name: {} for name in contest.among("methods", options.methods, [*methods])}
+    wanted = contest.among("methods", options.methods, [*methods, *squares.METHODS])
+    found: Record = {name: {} for name in wanted}
     with variants.constants(changes):
         for fit in fits:
             print(f"Fitting {fit.name}", flush=True)
             for method, problems in found.items():
-                problems[fit.name] = solve(fit, methods[method], options.updates)
+                if method in methods:
+                    problems[fit.name] = solve(fit, methods[method], options.updates)
+                else:
+                    problems[fit.name] = solve_squares(fit, method, options.jacobians)
     return results.settings_of(options, "seed"), {"methods": found}
 
 
-def report(record: Record, out: Path) -> None:
+def _table(methods: Record, enough: int, costs: dict[str, str]) -> str:
+    """`costs` has the heading of each key. Its median is over the runs that have it."""
     rows = []
-    for method, problems in record["results"]["methods"].items():
+    for method, problems in methods.items():
         runs = {
             f"{name} ({i})": run for name in problems for i, run in enumerate(problems[name], 1)
         }
-        missed = [name for name, run in runs.items() if run["digits"] < SOLVED]
-        gradients = np.median([run["gradients"] for run in runs.values()])
+        missed = [name for name, run in runs.items() if run["digits"] < enough]
+        spent = ([run[key] for run in runs.values() if key in run] for key in costs)
+        medians = [f"{np.median(values):,.0f}" if values else "" for values in spent]
         solved = f"{len(runs) - len(missed)} of {len(runs)}"
-        rows.append([method, solved, f"{gradients:,.0f}", ", ".join(missed)])
-    header = ["method", f"reach {SOLVED} digits", "gradients, median", "missed (start)"]
-    print(plotting.table(header, rows))
+        rows.append([method, solved, *medians, ", ".join(missed)])
+    header = ["method", f"reach {enough} digits", *costs.values(), "missed (start)"]
+    return plotting.table(header, rows)
+
+
+def report(record: Record, out: Path) -> None:
+    found = record["results"]["methods"]
+    if by_loss := {name: runs for name, runs in found.items() if name not in squares.METHODS}:
+        print(_table(by_loss, SOLVED, {"gradients": "gradients, median"}))
+    if by_squares := {name: runs for name, runs in found.items() if name in squares.METHODS}:
+        costs = {"jacobians": "Jacobians, median", "residuals": "residuals, median"}
+        print(f"\n{_table(by_squares, SOLVED_BY_SQUARES, costs)}")
 
 
 SCRIPT = cli.Script("nist", Options, measure, report)

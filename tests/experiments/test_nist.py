@@ -6,7 +6,7 @@ import scipy.optimize
 
 from experiments import nist
 from experiments.common.errors import InputError
-from experiments.fits import files
+from experiments.fits import files, squares
 
 X = np.linspace(50, 800, 12)
 Y = np.round(240 * (1 - np.exp(-5e-4 * X)) + np.random.default_rng(0).normal(size=12) / 10, 3)
@@ -58,7 +58,14 @@ def test_digits():
 def test_the_script(tmp_path, capsys):
     (tmp_path / "a.dat").write_text(TEXT)
     nist.SCRIPT.main(["--data-dir", str(tmp_path), "--out", str(tmp_path), "--updates", "300"])
-    assert capsys.readouterr().out.count("2 of 2") == 2
+    assert capsys.readouterr().out.count("2 of 2") == len(nist.METHODS) + len(squares.METHODS)
+
+
+@pytest.mark.parametrize("method", ["one stage", "SciPy, trf", "SciPy, lm"])
+def test_no_method_gets_more_jacobians_than_it_is_given(tmp_path, method):
+    (tmp_path / "a.dat").write_text(TEXT)
+    runs = nist.solve_squares(files.read(tmp_path / "a.dat"), method, 1)
+    assert all(run["digits"] < 3 and "jacobians" not in run for run in runs)
 
 
 def test_a_change_reaches_the_optimizer(tmp_path, capsys):

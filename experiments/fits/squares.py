@@ -1,0 +1,76 @@
+"""NIST's fits by methods that see the residuals. A path has a point for each Jacobian."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import scipy.optimize
+
+import srkcd_optax as so
+from experiments.fits.files import Fit
+from experiments.fits.models import MODELS
+
+_TOLERANCE = 1e-15
+_MOST_EVALUATIONS = 19  # for each Jacobian, as ours may take
+
+
+class Path(NamedTuple):
+    points: np.ndarray
+    evaluations: np.ndarray  # of the residuals, up to each point
+
+
+def ours(fit: Fit, updates: int, **options: Any) -> list[Path]:
+    model, tx = MODELS[fit.name], so.srkcd_gauss_newton(updates, **options)
+    squares = so.least_squares(lambda b, example: model(b, example[0][None]) - example[1])
+    loss = functools.partial(squares, batch=(fit.x, fit.y))
+
+    def step(carry: Any, _: None) -> tuple[Any, Path]:
+        params, state = carry
+        grads = jax.grad(loss)(params)
+        move, state = tx.update(grads, state, params, grad=grads, value_fn=loss)
+        moved: Any = optax.apply_updates(params, move)
+        return (moved, state), Path(moved, optax.tree.get(state, "residual_evaluations"))
+
+    run = jax.jit(lambda start: jax.lax.scan(step, (start, tx.init(start)), length=updates)[1])
+    return [jax.device_get(run(jnp.asarray(start))) for start in fit.starts]
+
+
+def scipys(fit: Fit, updates: int, **options: Any) -> list[Path]:
+    """With the exact Jacobian, and tolerances as tight as it takes."""
+    residuals = jax.jit(lambda b: MODELS[fit.name](b, jnp.asarray(fit.x)) - fit.y)
+    jacobian = jax.jit(jax.jacfwd(residuals))
+    options |= dict.fromkeys(("xtol", "ftol", "gtol"), _TOLERANCE)
+
+    def run(start: np.ndarray) -> Path:
+        calls: list[None] = []
+        seen = []
+
+        def counted(b: np.ndarray) -> np.ndarray:
+            calls.append(None)
+            return np.array(residuals(b))
+
+        def recorded(b: np.ndarray) -> np.ndarray:
+            seen.append((b.copy(), len(calls)))
+            return np.array(jacobian(b))
+
+        with np.errstate(all="ignore"):
+            end = scipy.optimize.least_squares(
+                counted, start, recorded, max_nfev=_MOST_EVALUATIONS * updates, **options
+            )
+        moved = [(b, n) for b, n in seen if np.any(b != start)] + [(end.x, len(calls))]
+        return Path(*map(np.array, zip(*moved[:updates], strict=True)))
+
+    return [run(start) for start in fit.starts]
+
+
+METHODS: dict[str, Callable[[Fit, int], list[Path]]] = {
+    "srkcd_gauss_newton": ours,
+    "one stage": functools.partial(ours, max_stages=1),
+    "SciPy, trf": functools.partial(scipys, method="trf", x_scale=1.0),
+    "SciPy, trf, scaled": functools.partial(scipys, method="trf", x_scale="jac"),
+    "SciPy, lm": functools.partial(scipys, method="lm", x_scale="jac"),
+}
