@@ -1,6 +1,7 @@
 """PINNs as they are built today: Fourier features, weighted terms, unknown constants."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -16,7 +17,9 @@ from experiments.pinns.suites import SUITES
 from experiments.study.problem import Problem
 
 _FREQUENCIES = 12
+MODERN_BUDGET = 4000
 DIFFUSIVITY, _FIRST_GUESS = 0.05, 0.5
+SENSORS = np.random.default_rng(0).uniform([-1, 0], [1, 1], (64, 2)).astype(np.float32)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -66,7 +69,7 @@ def heat(diffusivity: Any = DIFFUSIVITY) -> Equation:
     def exact(x: Any, t: Any) -> Any:
         return sum(np.exp(-DIFFUSIVITY * (n * pi) ** 2 * t) * np.sin(n * pi * x) for n in (1, 3))
 
-    x, t = np.random.default_rng(0).uniform([-1, 0], [1, 1], (64, 2)).T.astype(np.float32)
+    x, t = SENSORS.T
     return Equation(
         ((-1, 1), (0, 1)),
         lambda u, x, t: [d_t(u)(x, t) - diffusivity * d_x(d_x(u))(x, t)],
@@ -79,9 +82,8 @@ def resampled(network: Network, budget: int) -> Problem:
     return Problem(network.init, network.loss, None, budget, score=network.error, draw=network.draw)
 
 
-def inverse_heat(budget: int) -> Problem:
+def inverse_heat(network: FourierNetwork, budget: int) -> Problem:
     """The diffusivity is a parameter beside the network, and starts ten times too large."""
-    network = FourierNetwork(heat(), 24, 128, depth=2, spread=2.0, edge_weight=10.0)
 
     def loss(params: Any, batch: Points) -> jax.Array:
         return dataclasses.replace(network, equation=heat(params["k"])).loss(params["net"], batch)
@@ -95,7 +97,7 @@ def inverse_heat(budget: int) -> Problem:
     return Problem(init, loss, None, budget, score=error, draw=network.draw)
 
 
-def _fourier(equation: Equation, spread: float, edge_weight: float) -> Network:
+def _fourier(equation: Equation, spread: float, edge_weight: float) -> FourierNetwork:
     return FourierNetwork(equation, 24, 128, depth=2, spread=spread, edge_weight=edge_weight)
 
 
@@ -104,11 +106,15 @@ def _fixed(equation: str) -> Problem:
     return suite.build(equation, suite.sizes[equation])[1]
 
 
+FOURIER = {
+    "fourier-helmholtz": _fourier(equations.helmholtz(), 4.0, 100.0),
+    "fourier-burgers": _fourier(equations.burgers(), 2.0, 10.0),
+    "schroedinger": _fourier(schroedinger(), 1.0, 10.0),
+}
+SENSED = _fourier(heat(), 2.0, 10.0)
 MODERN: dict[str, Callable[[], Problem]] = {
-    "fourier-helmholtz": lambda: resampled(_fourier(equations.helmholtz(), 4.0, 100.0), 4000),
-    "fourier-burgers": lambda: resampled(_fourier(equations.burgers(), 2.0, 10.0), 4000),
-    "schroedinger": lambda: resampled(_fourier(schroedinger(), 1.0, 10.0), 4000),
-    "inverse-heat": lambda: inverse_heat(4000),
+    **{name: functools.partial(resampled, net, MODERN_BUDGET) for name, net in FOURIER.items()},
+    "inverse-heat": lambda: inverse_heat(SENSED, MODERN_BUDGET),
 }
 PLAIN: dict[str, Callable[[], Problem]] = {
     "reaction": lambda: resampled(Network(equations.reaction(), 32, 256), 5000),

@@ -134,6 +134,7 @@ def test_published_results_redraw_and_match_the_docs(path, tmp_path, capsys):
         ("cnn", "--seed -1"),
         ("cnn_stability", "--seeds 0"),
         ("efficiency", "--problems nonsense"),
+        ("gauss_newton", "--suites long --problems wave"),
         ("nist", "--data-dir nowhere"),
         ("pinn", "--equations heat"),
         ("pinn", "--suites small --equations wave"),

@@ -1,0 +1,124 @@
+"""What do the Gauss-Newton metric and its stages buy? Every method gets the same time."""
+
+import dataclasses
+import functools
+import math
+from pathlib import Path
+
+import numpy as np
+
+from experiments.common import cli, results
+from experiments.common.errors import require
+from experiments.common.results import Record
+from experiments.common.sweep import Sweep
+from experiments.squares import clock, report, solvers, threads
+from experiments.squares.suites import CONTESTS, Entry, Suite
+from experiments.study import contest, methods, runs
+from experiments.study.methods import Variant
+from experiments.study.tuning import Search
+
+_FEWEST_POINTS, _MOST_POINTS = 32, 8192
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Options(cli.CommonOptions):
+    """Train physics-informed networks by the clock, each method on its best number of points.
+
+    It takes hours, on an idle machine. Finished runs are kept in OUT/gauss_newton_runs, so the
+    same command resumes.
+    """
+
+    suites: tuple[str, ...] | None = None
+    """Any of float32, float64 and long."""
+    problems: tuple[str, ...] | None = None
+    """Run only these, named as in the tables."""
+    methods: tuple[str, ...] | None = None
+    """Run only these, named as in the tables."""
+    seeds: int = 3
+    budget_scale: float = 1.0
+    """Multiplies every time."""
+    keep: Path | None = None
+    """A result file whose other problems are carried over."""
+
+
+def _seconds(suite: Suite, entry: Entry, options: Options, sweep: Sweep) -> float:
+    if suite.seconds is not None:
+        return suite.seconds * options.budget_scale
+
+    def work(sets: str) -> Record:
+        budget = math.ceil(entry.gradients * options.budget_scale)
+        problem = dataclasses.replace(entry.task(entry.points).problem, budget=budget)
+        return runs.run(problem, methods.kronecker(), 0.0, options.seed, points=1)
+
+    return sweep.run([{"sets": "the time"}], work)[0]["seconds"][-1]
+
+
+def _best(
+    method: str, suite: Suite, entry: Entry, seconds: float, options: Options, sweep: Sweep
+) -> Record:
+    """The method's runs at its best setting. The search takes the points as its learning rate."""
+    seeds, builders = range(options.seed, options.seed + options.seeds), solvers.METHODS[method]
+    solver = functools.cache(lambda detail, points: builders[detail](entry.task(points)))
+
+    def work(method: str, detail: str, points: int, seed: int) -> Record:
+        return clock.for_seconds(solver(detail, points), seed, seconds)[0]
+
+    def run(detail: str, points: float, seed: int) -> Record:
+        if not _FEWEST_POINTS <= points <= _MOST_POINTS:
+            return {"errors": [None]}
+        job = {"method": method, "detail": detail, "points": int(points), "seed": seed}
+        return sweep.run([job], work)[0]
+
+    if suite.seconds is not None:
+        return {"runs": [run("", entry.points, seed) for seed in seeds]}
+    variants = [Variant(method, d, solver, lambda _: entry.points) for d in builders]
+    search = Search(variants, np.nan, seeds, margin=1, finalists=1)
+    search.complete(
+        lambda trials: [report.error(run(s.variant.detail, s.rate, seed)) for s, seed in trials]
+    )
+    best = search.winners()[method]
+    found = [run(best.variant.detail, best.rate, seed) for seed in seeds]
+    return {"runs": found, "grids": contest.describe(search, best)["grids"]}
+
+
+def _contest(suite: str, problem: str, wanted: list[str], options: Options) -> Record:
+    contenders, entry = CONTESTS[suite], CONTESTS[suite].entries[problem]
+    settings = {"seed": options.seed, "budget_scale": options.budget_scale}
+    sweep = Sweep(options.out / "gauss_newton_runs" / suite / problem, SCRIPT.name, settings)
+    seconds, found = _seconds(contenders, entry, options, sweep), {}
+    for method in wanted:
+        print(f"Running {method} on {problem}, {suite}, for {seconds:.3g} s a run", flush=True)
+        found[method] = _best(method, contenders, entry, seconds, options, sweep)
+    return {"seconds": seconds, "methods": found}
+
+
+def measure(options: Options) -> tuple[Record, Record]:
+    options.require_positive("seeds", "budget_scale")
+    known = list({name: None for suite in CONTESTS.values() for name in suite.entries})
+    problems = contest.among("problems", options.problems, known)
+    named = contest.among("methods", options.methods, list(solvers.METHODS))
+    planned = [
+        (suite, problem, wanted)
+        for suite in contest.among("suites", options.suites, list(CONTESTS))
+        if (wanted := [method for method in CONTESTS[suite].methods if method in named])
+        for problem in CONTESTS[suite].entries
+        if problem in problems
+    ]
+    require(
+        len(planned) > 0,
+        "None of these suites has one of these problems and methods. Leave out --suites, "
+        "--problems or --methods.",
+    )
+    found = (
+        results.load_whole(options.keep, SCRIPT.name)["results"]["suites"] if options.keep else {}
+    )
+    with threads.one_for_lapack():
+        for suite, problem, wanted in planned:
+            found.setdefault(suite, {})[problem] = _contest(suite, problem, wanted, options)
+    return results.settings_of(options, "keep"), {"suites": found}
+
+
+SCRIPT = cli.Script("gauss_newton", Options, measure, report.report)
+
+if __name__ == "__main__":
+    SCRIPT.main()

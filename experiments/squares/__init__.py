@@ -1,0 +1,1 @@
+"""The contest of `srkcd_gauss_newton`, at equal time."""

@@ -1,0 +1,122 @@
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.flatten_util import ravel_pytree
+
+from experiments import gauss_newton, gauss_newton_cost
+from experiments.pinns.suites import SUITES, Size
+from experiments.squares import clock, geodesic, report, solvers, tasks
+from experiments.squares.suites import CONTESTS
+from srkcd_optax._gauss_newton.stages import Point
+
+ENTRIES = CONTESTS["float32"].entries
+
+
+@pytest.mark.parametrize("name", ENTRIES)
+def test_the_squares_are_the_benchmarks_loss(name):
+    task = ENTRIES[name].task(8)
+    problem = task.problem
+    params, batch = problem.init(0), problem.batch(problem.data, problem.order(0), 0)
+    found, expected = jax.jit(lambda *x: (task.squares(*x), problem.loss(*x)))(params, batch)
+    np.testing.assert_allclose(found, expected, rtol=1e-5)
+
+
+@pytest.fixture(scope="module")
+def small():
+    return tasks.plain(SUITES["small"], "reaction", Size(3, 0, 0), 32)
+
+
+def test_the_stacked_residuals_have_the_losss_value_and_gradient(small, x64):
+    def summed(params, batch):
+        return jnp.sum(small.residuals(params, batch) ** 2)
+
+    found, expected = (
+        ravel_pytree(jax.jit(jax.value_and_grad(f))(small.problem.init(0), small.problem.data))[0]
+        for f in (summed, small.problem.loss)
+    )
+    np.testing.assert_allclose(found, expected, rtol=1e-9, atol=1e-14)
+
+
+@pytest.mark.parametrize("method", [solvers.GEODESIC, solvers.OPTIMISTIX])
+def test_a_baseline_fits_a_small_network(small, method, x64):
+    solver = list(solvers.METHODS[method].values())[-1](small)
+    before, after = (
+        jax.jit(small.problem.loss)(clock.for_updates(solver, 0, n), small.problem.data)
+        for n in (1, 60)
+    )
+    assert after < 0.7 * before
+
+
+def test_geodesic_acceleration_solves_rosenbrocks_valley_in_one_step():
+    """Its residuals are quadratic, and the Newton step's parabola ends at their root."""
+    start, jacobian = jnp.array([-1.2, 1.0]), jnp.array([[24.0, 10.0], [-1.0, 0.0]])
+
+    def at(move):
+        x, y = start + move
+        return jnp.array([10 * (y - x**2), 1 - x])
+
+    class Newton:
+        def direction(self, residuals):
+            return jnp.linalg.solve(jacobian, residuals)
+
+    first = at(jnp.zeros(2))
+    origin = Point(jnp.zeros(2), first @ first, jnp.int32(0))
+    best, tried = geodesic.run(at, lambda r: r @ r, Newton(), origin, first, jnp.int32(4))
+    np.testing.assert_allclose(start + best.move, [1, 1], atol=1e-5)
+    assert (best.stages, tried) == (4, 1)
+
+
+def test_a_run_by_the_clock_ends_on_time_and_knows_its_last_update(small, monkeypatch):
+    """Every update takes a quarter of a second here, and stores `total_steps`."""
+    advance = clock._Run.advance
+    monkeypatch.setattr(
+        clock._Run, "advance", lambda run, n, total: advance(run, n, total) * 0 + n / 4
+    )
+    problem = dataclasses.replace(small.problem, init=lambda _: np.float32(0), score=float)
+    solver = solvers.Solver(
+        dataclasses.replace(small, problem=problem), lambda _: (), lambda w, s, b, total: (total, s)
+    )
+    run, total_steps = clock.for_seconds(solver, 0, 50.1)
+    assert (run["updates"], run["seconds"][-1], total_steps) == (200, 50, 200)
+
+
+def test_the_table_divides_medians():
+    def found(**errors):
+        runs = {m: [{"errors": [e], "points": 64} for e in x] for m, x in errors.items()}
+        return {"seconds": 2, "methods": {m: {"runs": x} for m, x in runs.items()}}
+
+    suite = {
+        "wave": found(srkcd_gauss_newton=[1e-3, None, 1e-4], geodesic=[0.1] * 3),
+        "kovasznay": found(srkcd_gauss_newton=[4e-2], geodesic=[1e-2]),
+    }
+    rows = [[c.strip() for c in row.split("|")[1:-1]] for row in report.table(suite).splitlines()]
+    assert rows[2] == ["wave", "2", "1.0e-03 (64)", "1.0e-01 (64)"]
+    assert rows[3][0] == "kovasznay (held out)" and rows[4][-1] == "0.2"
+
+
+@pytest.mark.slow
+def test_the_script_tunes_the_points_resumes_and_keeps(tmp_path, one_device):
+    def run(flags, *more):
+        return gauss_newton.SCRIPT.main([*flags.split(), *more, "--out", str(tmp_path)])["results"]
+
+    flags = "--problems inverse-heat --methods geodesic --seeds 2 --budget-scale 0.05"
+    first = run(flags)
+    found = first["suites"]["float32"]["inverse-heat"]["methods"]["geodesic"]
+    grid = {points: error or np.inf for points, error in found["grids"]["geodesic"]}
+    assert grid.keys() >= {64, 128, 256} and found["runs"][0]["points"] == min(grid, key=grid.get)
+    assert run(flags) == first
+    kept = str(tmp_path / "gauss_newton.json")
+    both = run("--suites long --seeds 1 --budget-scale 1e-4 --keep", kept)
+    assert both["suites"].keys() == {"float32", "long"}
+
+
+@pytest.mark.slow
+def test_the_cost_script(tmp_path, capsys):
+    flags = ["--rounds", "1", "--rows", "100", "--out", str(tmp_path)]
+    found = gauss_newton_cost.SCRIPT.main(flags)["results"]
+    assert found["profiles"]["wave, float32"]["shape"] == [256 + 4 * 64, 3 * 32 + 2 * 33 * 32 + 33]
+    assert 1e8 < found["sizes"][0]["peak_bytes"] < 1e11
+    assert "2,022" in capsys.readouterr().out
