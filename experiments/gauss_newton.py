@@ -11,6 +11,7 @@ from experiments.common import cli, results
 from experiments.common.errors import require
 from experiments.common.results import Record
 from experiments.common.sweep import Sweep
+from experiments.pinns.suites import HELD_OUT
 from experiments.squares import clock, report, solvers, threads
 from experiments.squares.suites import CONTESTS, Entry, Suite
 from experiments.study import contest, methods, runs
@@ -89,7 +90,20 @@ def _contest(suite: str, problem: str, wanted: list[str], options: Options) -> R
     for method in wanted:
         print(f"Running {method} on {problem}, {suite}, for {seconds:.3g} s a run", flush=True)
         found[method] = _best(method, contenders, entry, seconds, options, sweep)
-    return {"seconds": seconds, "methods": found}
+    return {"seconds": seconds, "held_out": problem in HELD_OUT, "methods": found}
+
+
+def _kept(options: Options) -> Record:
+    if options.keep is None:
+        return {}
+    record = results.load_whole(options.keep, SCRIPT.name)
+    for name in ("seed", "seeds", "budget_scale"):
+        theirs, flag = record["settings"][name], name.replace("_", "-")
+        require(
+            theirs == getattr(options, name),
+            f"{options.keep}: it was run with --{flag} {theirs}. Pass that, or leave out --keep.",
+        )
+    return record["results"]["suites"]
 
 
 def measure(options: Options) -> tuple[Record, Record]:
@@ -109,9 +123,7 @@ def measure(options: Options) -> tuple[Record, Record]:
         "None of these suites has one of these problems and methods. Leave out --suites, "
         "--problems or --methods.",
     )
-    found = (
-        results.load_whole(options.keep, SCRIPT.name)["results"]["suites"] if options.keep else {}
-    )
+    found = _kept(options)
     with threads.one_for_lapack():
         for suite, problem, wanted in planned:
             found.setdefault(suite, {})[problem] = _contest(suite, problem, wanted, options)

@@ -67,6 +67,8 @@ def profile(task: Task, seed: int, rounds: int) -> Record:
         return solver.step(params, state._replace(radius=state.radius / 1e3), batch, 100)
 
     rows = jax.jit(jacobian)(params, batch)
+    taken = jax.jit(update)(19, params, batch)[1].stages
+    require(taken == 19, f"The timed update stops after {taken} of 19 stages. Try another --seed.")
     short = (lambda x: x) if len(rows) < rows.shape[1] else jnp.transpose
     side = min(rows.shape)
     calls = {

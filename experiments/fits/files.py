@@ -20,8 +20,11 @@ class Fit(NamedTuple):
     x: np.ndarray
     y: np.ndarray
 
+    def residuals(self, params: jax.Array) -> jax.Array:
+        return MODELS[self.name](params, jnp.asarray(self.x)) - self.y
+
     def loss(self, params: jax.Array) -> jax.Array:
-        return jnp.sum((MODELS[self.name](params, jnp.asarray(self.x)) - self.y) ** 2)
+        return jnp.sum(self.residuals(params) ** 2)
 
 
 def read_folder(folder: Path) -> list[Fit]:

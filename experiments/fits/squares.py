@@ -23,26 +23,27 @@ class Path(NamedTuple):
     evaluations: np.ndarray  # of the residuals, up to each point
 
 
-def ours(fit: Fit, updates: int, **options: Any) -> list[Path]:
+def ours(fit: Fit, updates: int, as_tree: Any = jnp.asarray, **options: Any) -> list[Path]:
+    """`as_tree` makes the parameters from their vector."""
     model, tx = MODELS[fit.name], so.srkcd_gauss_newton(updates, **options)
-    squares = so.least_squares(lambda b, example: model(b, example[0][None]) - example[1])
+    squares = so.least_squares(lambda b, row: model(jnp.asarray(b), row[0][None]) - row[1])
     loss = functools.partial(squares, batch=(fit.x, fit.y))
 
-    def step(carry: Any, _: None) -> tuple[Any, Path]:
+    def step(carry: Any, _: None) -> tuple[Any, Any]:
         params, state = carry
         grads = jax.grad(loss)(params)
         move, state = tx.update(grads, state, params, grad=grads, value_fn=loss)
         moved: Any = optax.apply_updates(params, move)
-        return (moved, state), Path(moved, optax.tree.get(state, "residual_evaluations"))
+        spent = optax.tree.get(state, "residual_evaluations")
+        return (moved, state), (jnp.asarray(moved), spent)
 
     run = jax.jit(lambda start: jax.lax.scan(step, (start, tx.init(start)), length=updates)[1])
-    return [jax.device_get(run(jnp.asarray(start))) for start in fit.starts]
+    return [Path(*jax.device_get(run(as_tree(start)))) for start in fit.starts]
 
 
 def scipys(fit: Fit, updates: int, **options: Any) -> list[Path]:
     """With the exact Jacobian, and tolerances as tight as it takes."""
-    residuals = jax.jit(lambda b: MODELS[fit.name](b, jnp.asarray(fit.x)) - fit.y)
-    jacobian = jax.jit(jax.jacfwd(residuals))
+    residuals, jacobian = jax.jit(fit.residuals), jax.jit(jax.jacfwd(fit.residuals))
     options |= dict.fromkeys(("xtol", "ftol", "gtol"), _TOLERANCE)
 
     def run(start: np.ndarray) -> Path:
@@ -69,6 +70,7 @@ def scipys(fit: Fit, updates: int, **options: Any) -> list[Path]:
 
 METHODS: dict[str, Callable[[Fit, int], list[Path]]] = {
     "srkcd_gauss_newton": ours,
+    "a leaf for each parameter": functools.partial(ours, as_tree=list),
     "one stage": functools.partial(ours, max_stages=1),
     "SciPy, trf": functools.partial(scipys, method="trf", x_scale=1.0),
     "SciPy, trf, scaled": functools.partial(scipys, method="trf", x_scale="jac"),

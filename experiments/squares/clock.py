@@ -6,11 +6,11 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from experiments.common.results import Record
 from experiments.squares.solvers import Solver
+from experiments.study.runs import donatable
 
 _LEGS = 40
 
@@ -29,10 +29,7 @@ class _Run:
     def __init__(self, solver: Solver, seed: int) -> None:
         problem = solver.task.problem
         params = problem.init(seed)
-        # A copy of each leaf, because states may share buffers that are to be donated.
-        self._carry = jax.tree.map(
-            lambda x: jnp.array(x, jnp.result_type(x)), (params, solver.init(params))
-        )
+        self._carry = donatable((params, solver.init(params)))
         self._given = solver, *jax.device_put((problem.data, problem.order(seed)))
         self.updates = 0
         self.advance(0, 1)

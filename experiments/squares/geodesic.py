@@ -12,6 +12,7 @@ import jax.numpy as jnp
 
 from srkcd_optax._gauss_newton.metric import Metric
 from srkcd_optax._gauss_newton.stages import Point
+from srkcd_optax._stages import trees
 
 TRIES = 4
 
@@ -37,8 +38,7 @@ def run(
         length = 0.5 ** tried.astype(velocity.dtype)
         move = length * velocity + length**2 / 2 * acceleration
         point = Point(move, loss_of(residuals_at(move)), max_stages - tried)
-        best = jax.tree.map(lambda a, b: jnp.where(point.loss <= start.loss, a, b), point, start)
-        return best, tried + 1
+        return trees.select(point.loss <= start.loss, point, start), tried + 1
 
     def goes_on(search: tuple[Point, jax.Array]) -> Any:
         return (search[0].stages == 0) & (search[1] < max_stages)

@@ -6,8 +6,8 @@ import numpy as np
 
 from experiments.common import plotting, results
 from experiments.common.results import Record
-from experiments.pinns.suites import HELD_OUT
 from experiments.squares.solvers import METHODS, OURS
+from experiments.study.report import title
 
 _COLUMNS = 3
 
@@ -18,10 +18,6 @@ def error(run: Record) -> float:
 
 def _errors(found: Record) -> list[float]:
     return [error(run) for run in found["runs"]]
-
-
-def _title(problem: str) -> str:
-    return f"{problem} (held out)" if problem in HELD_OUT else problem
 
 
 def _cell(found: Record | None) -> str:
@@ -47,7 +43,7 @@ def table(suite: Record) -> str:
     methods = [m for m in METHODS if any(m in found["methods"] for found in suite.values())]
     rows = [
         [
-            _title(name),
+            title(name, found),
             f"{found['seconds']:.0f}",
             *(_cell(found["methods"].get(m)) for m in methods),
         ]
@@ -68,7 +64,7 @@ def _draw(path: Path, suite: Record) -> None:
                 errors = np.minimum(results.floats(run["errors"]), 10)
                 colour = f"C{list(METHODS).index(method)}"
                 (lines[method],) = axis.semilogy(run["seconds"], errors, color=colour, label=method)
-            axis.set(title=_title(name), xlabel="seconds", ylabel="relative L2 error")
+            axis.set(title=title(name, found), xlabel="seconds", ylabel="relative L2 error")
         axes[0].figure.legend(handles=lines.values(), loc="outside upper center", ncols=len(lines))
 
 

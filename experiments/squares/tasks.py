@@ -28,7 +28,7 @@ class Task:
     """A problem, and the same loss point by point.
 
     Attributes:
-      problem: its budget is the gradients of `srkcd_kronecker` that set the time.
+      problem: its budget is not used.
       terms: for `least_squares`.
       examples: from the problem's batch to that of the terms.
     """

@@ -55,6 +55,11 @@ def _full_loss(problem: Problem, params: Any, data: Any) -> jax.Array:
     return problem.loss(params, data)
 
 
+def donatable(tree: Any) -> Any:
+    """A copy of each leaf, because states may share buffers."""
+    return jax.tree.map(lambda x: jnp.array(x, jnp.result_type(x)), tree)
+
+
 class Leg(NamedTuple):
     """A part of a run: the parameters at its end, and what it took."""
 
@@ -68,11 +73,7 @@ def legs(problem: Problem, variant: Variant, rate: float, seed: int, count: int)
     params = problem.init(seed)
     state = _optimizer(problem, variant, rate).init(params)
     zero = np.zeros((), np.int32)
-    # A copy of each leaf, because states may share buffers that are to be donated.
-    progress = jax.tree.map(
-        lambda x: jnp.array(x, jnp.result_type(x)),
-        _Progress(params, state, zero, zero),  # type: ignore[arg-type]
-    )
+    progress = donatable(_Progress(params, state, zero, zero))  # type: ignore[arg-type]
     data, order = jax.device_put((problem.data, problem.order(seed)))
     advance = functools.partial(_advance, problem, variant, rate, data, order)
     progress = jax.block_until_ready(advance(progress, 0))

@@ -84,13 +84,14 @@ def test_a_run_by_the_clock_ends_on_time_and_knows_its_last_update(small, monkey
 
 
 def test_the_table_divides_medians():
-    def found(**errors):
+    def found(held_out, **errors):
         runs = {m: [{"errors": [e], "points": 64} for e in x] for m, x in errors.items()}
-        return {"seconds": 2, "methods": {m: {"runs": x} for m, x in runs.items()}}
+        methods = {m: {"runs": x} for m, x in runs.items()}
+        return {"seconds": 2, "held_out": held_out, "methods": methods}
 
     suite = {
-        "wave": found(srkcd_gauss_newton=[1e-3, None, 1e-4], geodesic=[0.1] * 3),
-        "kovasznay": found(srkcd_gauss_newton=[4e-2], geodesic=[1e-2]),
+        "wave": found(False, srkcd_gauss_newton=[1e-3, None, 1e-4], geodesic=[0.1] * 3),
+        "kovasznay": found(True, srkcd_gauss_newton=[4e-2], geodesic=[1e-2]),
     }
     rows = [[c.strip() for c in row.split("|")[1:-1]] for row in report.table(suite).splitlines()]
     assert rows[2] == ["wave", "2", "1.0e-03 (64)", "1.0e-01 (64)"]
@@ -98,7 +99,7 @@ def test_the_table_divides_medians():
 
 
 @pytest.mark.slow
-def test_the_script_tunes_the_points_resumes_and_keeps(tmp_path, one_device):
+def test_the_script_tunes_the_points_resumes_and_keeps(tmp_path, one_device, monkeypatch):
     def run(flags, *more):
         return gauss_newton.SCRIPT.main([*flags.split(), *more, "--out", str(tmp_path)])["results"]
 
@@ -109,8 +110,11 @@ def test_the_script_tunes_the_points_resumes_and_keeps(tmp_path, one_device):
     assert grid.keys() >= {64, 128, 256} and found["runs"][0]["points"] == min(grid, key=grid.get)
     assert run(flags) == first
     kept = str(tmp_path / "gauss_newton.json")
-    both = run("--suites long --seeds 1 --budget-scale 1e-4 --keep", kept)
+    monkeypatch.setitem(CONTESTS, "long", CONTESTS["long"]._replace(seconds=2.0))
+    both = run("--suites long --seeds 2 --budget-scale 0.05 --keep", kept)
     assert both["suites"].keys() == {"float32", "long"}
+    with pytest.raises(SystemExit, match="was run with --seeds 2"):
+        run("--suites long --seeds 1 --budget-scale 0.05 --keep", kept)
 
 
 @pytest.mark.slow

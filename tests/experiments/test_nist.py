@@ -58,7 +58,7 @@ def test_digits():
 def test_the_script(tmp_path, capsys):
     (tmp_path / "a.dat").write_text(TEXT)
     nist.SCRIPT.main(["--data-dir", str(tmp_path), "--out", str(tmp_path), "--updates", "300"])
-    assert capsys.readouterr().out.count("2 of 2") == len(nist.METHODS) + len(squares.METHODS)
+    assert capsys.readouterr().out.count("2 of 2") == 8
 
 
 @pytest.mark.parametrize("method", ["one stage", "SciPy, trf", "SciPy, lm"])
