@@ -18,6 +18,8 @@ from srkcd_optax._gauss_newton.residuals import Residuals, flatten, unflatten
 from srkcd_optax._gauss_newton.state import GaussNewtonState
 from srkcd_optax._stages import trees
 
+POWER, WIDE_POWER = 0.5, 0.25  # p; the second is for fewer residuals than parameters
+
 
 def srkcd_gauss_newton(
     total_steps: jax.typing.ArrayLike,
@@ -164,9 +166,8 @@ def _step(
     jacobian = metric.linearise(residuals, sigma / unit, axis_name)
     squares = jacobian.squared_columns
     usable = jnp.isfinite(start.loss + jnp.sum(squares)) & jnp.all(jnp.isfinite(gradient))
-    columns, diagonal = scaling.advance_columns(
-        flatten(old.columns, gradient.dtype), squares, residuals.is_wide
-    )
+    power = WIDE_POWER if residuals.is_wide else POWER
+    columns, diagonal = scaling.advance_columns(flatten(old.columns, sigma.dtype), squares, power)
     entries = jnp.sum(diagonal > 0).astype(gradient.dtype)
     can_move = usable & (entries > 0)
 
@@ -174,9 +175,7 @@ def _step(
     factored = metric.Metric(jacobian, diagonal, schedule.shift(old.trust, misfit))
     allowed = jnp.where(can_move & factored.is_factored, most, 0)
     best, taken = stages.run(gaps_at, loss_of, factored, start, gaps, allowed)
-    trust = schedule.advance(
-        old.trust, misfit, factored.shift, best.stages, most, residuals.is_wide
-    )
+    trust = schedule.advance(old.trust, misfit, factored.shift, best.stages, most, power)
 
     new = _Learnt(sizes, unflatten(columns, objective.start), trust)
     learnt = trees.select(can_move, new, old)

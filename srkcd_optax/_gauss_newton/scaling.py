@@ -13,8 +13,6 @@ from srkcd_optax._gauss_newton.residuals import flatten
 from srkcd_optax._stages import trees
 
 RATE = 0.1
-EXPONENT = 0.5  # 1 is Marquardt's scaling, and 0 is Levenberg's
-WIDE_EXPONENT = 0.25  # with fewer residuals than parameters
 
 
 def advance_sizes(sizes: Vector, objective: Objective) -> Vector:
@@ -29,11 +27,14 @@ def flat_sizes(sizes: Vector, gradient: jax.Array) -> jax.Array:
     return jnp.where(gradient != 0, flatten(both, gradient.dtype), 0)
 
 
-@functools.partial(jax.jit, static_argnames="is_wide")
+@functools.partial(jax.jit, static_argnames="power")
 def advance_columns(
-    columns: jax.Array, squares: jax.Array, is_wide: bool
+    columns: jax.Array, squares: jax.Array, power: float
 ) -> tuple[jax.Array, jax.Array]:
-    """Returns the running means, and the diagonal D. A column of zeros has no part in either."""
+    """Returns the running means, and the diagonal D. A column of zeros has no part in either.
+
+    A `power` of 1 is Marquardt's scaling, and 0 is Levenberg's.
+    """
     live = squares > 0
 
     def relative(values: jax.Array) -> jax.Array:
@@ -42,6 +43,6 @@ def advance_columns(
 
     now = relative(squares)
     mean = jnp.where(columns > 0, columns + RATE * (now - columns), now)
-    weights = relative(mean ** (WIDE_EXPONENT if is_wide else EXPONENT))
+    weights = relative(mean**power)
     diagonal = jnp.where(live & (weights > 0), jax.lax.rsqrt(weights), 0)
     return jnp.where(live, mean, columns), diagonal

@@ -12,8 +12,7 @@ from srkcd_optax._stages import trees
 FIRST_RADIUS = 1.0
 UP, DOWN = 2.0, 0.7  # factors on the shift when no stage helps, and when the last one does
 LONGEST_STREAK = 10  # that counts
-POWER = 0.5  # on the share of the stages that helped
-WIDE_POWER, WIDE_SHARE = 0.25, 0.5  # with fewer residuals than parameters
+WIDE_SHARE = 0.5  # with fewer residuals than parameters
 TAIL, END = 0.3, 0.1
 
 
@@ -29,19 +28,19 @@ def shift(trust: Trust, misfit: jax.Array) -> jax.Array:
     return (misfit / trust.radius) ** 2
 
 
-@functools.partial(jax.jit, static_argnames="is_wide")
+@functools.partial(jax.jit, static_argnames="power")
 def advance(
     trust: Trust,
     misfit: jax.Array,
     used_shift: jax.Array,
     useful: jax.Array,
     most: jax.Array,
-    is_wide: bool,
+    power: float,
 ) -> Trust:
     """The best point came after `useful` of `most` stages."""
     dtype, full = misfit.dtype, useful == most
     streak = jnp.where(full, trust.streak, 0)
-    success = (useful.astype(dtype) / most.astype(dtype)) ** (WIDE_POWER if is_wide else POWER)
+    success = (useful.astype(dtype) / most.astype(dtype)) ** power
     factor = UP * (DOWN / UP) ** success * DOWN ** jnp.minimum(streak, LONGEST_STREAK).astype(dtype)
     radius = misfit / jnp.sqrt(used_shift) / jnp.sqrt(factor)
     return Trust(jnp.maximum(radius, trees.epsilon(dtype) ** 2), saturating_add(streak, full))
