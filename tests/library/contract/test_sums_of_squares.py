@@ -18,6 +18,7 @@ from flax.training.train_state import TrainState
 import srkcd_optax as so
 from tests import support
 from tests.library.contract.kinds import GAUSS_NEWTON
+from tests.library.contract.test_checkpoints import FIXTURES
 from tests.library.gauss_newton import fits
 from tests.library.gauss_newton.fits import DATA, LOSS, START
 from tests.support import assert_close, compilations
@@ -166,6 +167,24 @@ def test_a_restored_run_continues_bit_for_bit(tmp_path):
     for restored in (from_orbax, from_flax, pickle.loads(pickle.dumps(saved))):
         chex.assert_trees_all_equal(step(restored), step(saved))
     chex.assert_trees_all_equal_shapes_and_dtypes(saved, fresh)
+
+
+def test_a_released_state_opens_whole_and_continues():
+    tx, stored = GAUSS_NEWTON.build(), (FIXTURES / f"{GAUSS_NEWTON}.v1.msgpack").read_bytes()
+    fresh = {"params": START, "state": tx.init(START)}
+    run = serialization.from_bytes(fresh, stored)
+    chex.assert_trees_all_equal_shapes_and_dtypes(run, fresh)
+    chex.assert_trees_all_equal(
+        serialization.to_state_dict(run), serialization.msgpack_restore(stored)
+    )
+    pickled = pickle.loads((FIXTURES / f"{GAUSS_NEWTON}.v1.pickle").read_bytes())
+    assert type(pickled["state"]) is so.GaussNewtonState
+    chex.assert_trees_all_equal(pickled, run)
+    step = jax.jit(lambda carry: support.step(tx, LOSS, *carry, batch=DATA))
+    carry = run["params"], run["state"]
+    for _ in range(8):
+        carry = step(carry)
+    assert_close(carry[0], fits.best_decay(), 1e-3)
 
 
 def test_vmap_over_starts_and_stages():
