@@ -12,6 +12,7 @@ from srkcd_optax._stages.stepper import Recurrence, chebyshev_step
 
 DAMPING = 1.0
 GROWTH = 2  # of the stages from one step to the next
+RESOLUTION = 16  # times ε: a relative change of the loss that may be rounding alone
 
 
 class Point(NamedTuple):
@@ -36,7 +37,11 @@ def run(
     residuals: jax.Array,
     max_stages: jax.Array,
 ) -> tuple[Point, jax.Array]:
-    """Returns the best point, which may be `start`, and the stages that were run."""
+    """Returns the best point, which may be `start`, and the stages that were run.
+
+    If they change nothing that rounding does not hide, all count as having led to the best point.
+    Their move was too short to judge, and a higher shift would shorten it for ever.
+    """
     damping = jnp.asarray(DAMPING, start.loss.dtype)
 
     def arrive(search: _Search, change: jax.Array, stages: Any) -> _Search:
@@ -69,7 +74,10 @@ def run(
 
     first = _Search(start, residuals, start, jnp.int32(1), max_stages > 0)
     search = loops.while_loop(lambda search: search.goes_on, step, first)
-    return search.best, search.last.stages
+    rounding = RESOLUTION * trees.epsilon(damping.dtype) * start.loss
+    unseen = jnp.abs(search.last.loss - start.loss) <= rounding
+    useful = jnp.where(unseen, max_stages, search.best.stages)
+    return search.best._replace(stages=useful), search.last.stages
 
 
 @jax.jit

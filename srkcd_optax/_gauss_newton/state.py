@@ -17,7 +17,8 @@ class GaussNewtonState(NamedTuple):
         parameters if those are fewer. Factoring costs more than all of that, so compare by time.
       residual_evaluations: of the whole batch.
       jacobian_evaluations: of the whole batch.
-      rejections: the updates that did not move because no stage helped.
+      rejections: the updates that did not move because the stages raised the loss, or Cholesky
+        failed.
       skipped: the updates that did not move because the gradient, the residuals or the Jacobian
         were not finite.
       radius: twice the longest move of a plain stage, over the leaves' sizes. It sets the shift.

@@ -77,5 +77,7 @@ class GaussNewton:
                 break
             before, s = seen[-1][0], 2 * s
         _, useful, best = min((p for p in seen if p[0] <= seen[0][0]), key=lambda p: (p[0], -p[1]))
+        if abs(seen[-1][0] - seen[0][0]) <= 16 * EPSILON * seen[0][0]:
+            useful = self.max_stages
         self.reached.add({0: "reject", self.max_stages: "all stages"}.get(useful, "some stages"))
         return best, useful

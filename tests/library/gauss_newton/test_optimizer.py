@@ -133,6 +133,14 @@ def test_an_amplitude_that_is_far_from_its_start_is_found():
     assert_close(found | {"height": found["height"] / 1e6}, fits.best_decay(), 1e-3)
 
 
+def test_a_move_whose_gain_is_lost_in_rounding_is_lengthened():
+    """Two compiled copies of a residual may round differently. Here any move costs two spacings."""
+    bump = 1 + 2 * np.finfo(np.float32).eps
+    loss = so.least_squares(lambda w, y: (w - y) * jnp.where(w == 1, 1, bump))
+    found, _ = fits.train(loss, jnp.ones(()), np.float32([1e5]), 40)
+    assert_close(found / 1e5, 1)
+
+
 @pytest.mark.parametrize("spoilt", [np.nan, np.inf])
 def test_a_batch_that_is_not_finite_is_skipped_and_leaves_no_trace(spoilt):
     tx = so.srkcd_gauss_newton(100)
