@@ -13,6 +13,7 @@ demo: $(VENV)/.experiments
 	$(BIN)/python -m experiments.convex
 	$(BIN)/python -m experiments.cnn
 	$(BIN)/python -m experiments.pinn_demo
+	$(BIN)/python -m experiments.wave_demo
 
 docs: $(VENV)/.docs
 	PATH="$(abspath $(BIN)):$$PATH" mkdocs build

@@ -6,11 +6,14 @@ import numpy as np
 import pytest
 from jax.flatten_util import ravel_pytree
 
-from experiments import gauss_newton, gauss_newton_cost
+import srkcd_optax as so
+from experiments import gauss_newton, gauss_newton_cost, gauss_newton_rules, wave_demo
 from experiments.pinns.suites import SUITES, Size
-from experiments.squares import clock, geodesic, report, solvers, tasks
+from experiments.scores import variants
+from experiments.squares import clock, geodesic, report, rules, solvers, tasks
 from experiments.squares.suites import CONTESTS
 from srkcd_optax._gauss_newton.stages import Point
+from tests.library.gauss_newton import fits
 
 ENTRIES = CONTESTS["float32"].entries
 
@@ -124,3 +127,34 @@ def test_the_cost_script(tmp_path, capsys):
     assert found["profiles"]["wave, float32"]["shape"] == [256 + 4 * 64, 3 * 32 + 2 * 33 * 32 + 33]
     assert 1e8 < found["sizes"][0]["peak_bytes"] < 1e11
     assert "2,022" in capsys.readouterr().out
+
+
+@pytest.mark.slow
+def test_every_change_of_a_rule_changes_the_iterates():
+    """A wide Jacobian and a tall one. Their residuals end at 0, where λ meets its floor."""
+    squares = so.least_squares(lambda w, x: jnp.sum(w[1] * jnp.tanh(w[0] * x)) - jnp.tanh(3 * x))
+    start = jnp.array([0.5, 1.0, 2.0]), jnp.array([0.1, -0.3, 0.2])
+
+    def path(change):
+        with variants.constants(rules.CHANGES[change]):
+            tx = so.srkcd_gauss_newton(40)
+            found = [fits.history(squares, start, jnp.linspace(0.2, 1, n), 40, tx) for n in (4, 9)]
+        return np.concatenate([params for params, _ in found]).tobytes()
+
+    paths = {change: path(change) for change in rules.CHANGES}
+    assert len(set(paths.values())) == len(paths) and path("no change") == paths["no change"]
+
+
+@pytest.mark.slow
+def test_the_rules_script(tmp_path, one_device, capsys):
+    flags = ["--problems", "helmholtz", "--seeds", "1", "--budget-scale", "0.2", "--changes"]
+    found = gauss_newton_rules.SCRIPT.main([*flags, "no change", "--out", str(tmp_path)])["results"]
+    (error,) = found["changes"]["no change"]["helmholtz"]["errors"]
+    assert error < 0.1 and f"| no change | {error:.1e}" in capsys.readouterr().out
+
+
+@pytest.mark.slow
+def test_the_demo_solves_the_wave_equation(tmp_path, one_device):
+    found = wave_demo.SCRIPT.main(["--out", str(tmp_path)])["results"]
+    assert found["methods"]["srkcd_gauss_newton"]["error"] < 1.3e-2  # the best of Rathore et al.
+    assert (tmp_path / "wave_demo.png").exists()

@@ -6,7 +6,7 @@ import scipy.optimize
 
 from experiments import nist
 from experiments.common.errors import InputError
-from experiments.fits import files, squares
+from experiments.fits import files
 
 X = np.linspace(50, 800, 12)
 Y = np.round(240 * (1 - np.exp(-5e-4 * X)) + np.random.default_rng(0).normal(size=12) / 10, 3)
