@@ -23,9 +23,12 @@ def _all_or_nothing(*given: Any) -> schedule.Trust:
     return _advance_trust(*given[:-1], _ALMOST_ZERO)
 
 
-class _OneDirection(metric.Metric):
-    def direction(self, residuals: jax.Array, stiff_only: bool = False) -> jax.Array:
-        return super().direction(residuals)
+class _NeverFiltered(metric.Metric):
+    is_tall = False
+
+
+class _AlwaysFiltered(metric.Metric):
+    is_tall = True
 
 
 _BY_MODULE: dict[str, dict[str, Any]] = {
@@ -40,7 +43,8 @@ _BY_MODULE: dict[str, dict[str, Any]] = {
     "M = K + λ I": {"metric.ROUNDING": 0.0},
     "γ = 1 if wide": {"schedule.WIDE_SHARE": 1.0},
     "γ does not fall": {"schedule.TAIL": _ALMOST_ZERO},
-    "d for d₂": {"metric.Metric": _OneDirection},
+    "d₂ = d if tall": {"metric.Metric": _NeverFiltered},
+    "d₂ ≠ d if wide": {"metric.Metric": _AlwaysFiltered},
     "u = 1 if a stage helps": {"schedule.advance": _all_or_nothing},
     "u ignores rounding": {"stages.RESOLUTION": -1},
     "no power of m": {"schedule.LONGEST_STREAK": 0},

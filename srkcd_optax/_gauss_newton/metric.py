@@ -12,7 +12,7 @@ from srkcd_optax._calling.replicas import AxisName
 from srkcd_optax._gauss_newton.residuals import Residuals
 from srkcd_optax._stages import loops, trees, versions
 
-ROUNDING = 6  # times ε, the root of the side and the diagonal: what Cholesky needs beyond λ
+ROUNDING = 3  # times ε, the root of the side and the diagonal: what Cholesky needs beyond λ
 FLOOR = 1e-3  # times ε and the mean diagonal entry: the least shift
 MAX_ENTRIES = 2**28
 HELD_ENTRIES = 2**24  # a larger Jacobian with more rows than columns is never held
@@ -148,6 +148,10 @@ class Metric:
             gram + jnp.diag(self._added), symmetrize_input=False
         ).T
         self.is_factored = jnp.all(jnp.isfinite(jnp.diag(self._factor)))
+
+    @property
+    def is_tall(self) -> bool:
+        return self._jacobian.pull is not None
 
     def direction(self, residuals: jax.Array, stiff_only: bool = False) -> jax.Array:
         """D (D JᵀJ D + λ)⁻¹ D Jᵀ r.

@@ -55,7 +55,7 @@ def run(
         )
 
     def correct(search: _Search) -> _Search:
-        return arrive(search, -metric.direction(search.residuals, stiff_only=True), 1)
+        return arrive(search, -metric.direction(search.residuals, stiff_only=metric.is_tall), 1)
 
     def step(before: _Search) -> _Search:
         stages = jnp.clip(max_stages - before.last.stages - 1, 1, before.length)

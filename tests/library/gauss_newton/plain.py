@@ -33,11 +33,11 @@ class GaussNewton:
         a = jacobian * scale
         gram = a @ a.T if wide else a.T @ a
         shift = max(r @ r / (len(w) * self.radius**2), 1e-3 * EPSILON * np.mean(np.diag(gram)))
-        added = np.diag(shift + 6 * np.sqrt(len(gram)) * EPSILON * np.diag(gram))
+        added = np.diag(shift + 3 * np.sqrt(len(gram)) * EPSILON * np.diag(gram))
 
         def direction(r, stiff_only=False):
             z = np.linalg.solve(gram + added, r if wide else a.T @ r)
-            if stiff_only:
+            if stiff_only and not wide:
                 z = np.linalg.solve(gram + added, gram @ z)
             return scale * (a.T @ z if wide else z)
 
