@@ -130,8 +130,8 @@ def test_the_cost_script(tmp_path, capsys):
 
 
 @pytest.mark.slow
-def test_every_change_of_a_rule_changes_the_iterates():
-    """A wide Jacobian and a tall one. Their residuals end at 0, where λ meets its floor."""
+def test_every_change_of_a_rule_changes_the_run():
+    """A wide Jacobian and a tall one, where λ meets its floor, and a fit that ends in rounding."""
     squares = so.least_squares(lambda w, x: jnp.sum(w[1] * jnp.tanh(w[0] * x)) - jnp.tanh(3 * x))
     start = jnp.array([0.5, 1.0, 2.0]), jnp.array([0.1, -0.3, 0.2])
 
@@ -139,7 +139,8 @@ def test_every_change_of_a_rule_changes_the_iterates():
         with variants.constants(rules.CHANGES[change]):
             tx = so.srkcd_gauss_newton(40)
             found = [fits.history(squares, start, jnp.linspace(0.2, 1, n), 40, tx) for n in (4, 9)]
-        return np.concatenate([params for params, _ in found]).tobytes()
+            found.append(fits.history(fits.LOSS, fits.START, fits.DATA, 40, tx))
+        return ravel_pytree([(params, state.radius) for params, state in found])[0].tobytes()
 
     paths = {change: path(change) for change in rules.CHANGES}
     assert len(set(paths.values())) == len(paths) and path("no change") == paths["no change"]
