@@ -89,8 +89,8 @@ def _levenberg_marquardt(task: Task, linear_solver: Any) -> Solver:
     return Solver(task, lambda params: jax.tree.leaves(parts(params)[0]), step)
 
 
-def _geodesic(task: Task) -> Solver:
-    return gauss_newton(task, {"run": geodesic.run}, max_stages=geodesic.TRIES)
+def _geodesic(task: Task, tries: int = geodesic.TRIES) -> Solver:
+    return gauss_newton(task, {"run": geodesic.run}, max_stages=tries)
 
 
 # For each method, the variants that its tuning chooses among.
@@ -98,7 +98,7 @@ METHODS: dict[str, dict[str, Callable[[Task], Solver]]] = {
     OURS: {"": gauss_newton},
     ONE_STAGE: {"": functools.partial(gauss_newton, max_stages=1)},
     PLAIN: {"": functools.partial(gauss_newton, patch={"GROWTH": 1})},
-    GEODESIC: {"": _geodesic},
+    GEODESIC: {"": _geodesic, "no halving": functools.partial(_geodesic, tries=1)},
     KRONECKER: {"": _kronecker},
     BROYDEN: {"": _broyden},
     OPTIMISTIX: {

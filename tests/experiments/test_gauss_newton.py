@@ -109,8 +109,10 @@ def test_the_script_tunes_the_points_resumes_and_keeps(tmp_path, one_device, mon
     flags = "--problems inverse-heat --methods geodesic --seeds 2 --budget-scale 0.05"
     first = run(flags)
     found = first["suites"]["float32"]["inverse-heat"]["methods"]["geodesic"]
-    grid = {points: error or np.inf for points, error in found["grids"]["geodesic"]}
-    assert grid.keys() >= {64, 128, 256} and found["runs"][0]["points"] == min(grid, key=grid.get)
+    grid = {(v, n): error or np.inf for v, tried in found["grids"].items() for n, error in tried}
+    assert grid.keys() >= {(v, n) for v in ("geodesic", "geodesic no halving") for n in (64, 256)}
+    assert report.error(found["runs"][0]) == grid[best := min(grid, key=grid.get)]
+    assert found["runs"][0]["points"] == best[1]
     assert run(flags) == first
     kept = str(tmp_path / "gauss_newton.json")
     monkeypatch.setitem(CONTESTS, "long", CONTESTS["long"]._replace(seconds=2.0))
