@@ -73,7 +73,7 @@ def _best(
     if suite.seconds is not None:
         return {"runs": [run("", entry.points, seed) for seed in seeds]}
     variants = [Variant(method, d, solver, lambda _: entry.points) for d in builders]
-    search = Search(variants, np.nan, seeds, margin=1, finalists=1)
+    search = Search(variants, np.nan, seeds, margin=1, finalists=len(variants))
     search.complete(
         lambda trials: [report.error(run(s.variant.detail, s.rate, seed)) for s, seed in trials]
     )
