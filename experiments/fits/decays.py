@@ -18,7 +18,7 @@ def _path(answers: np.ndarray) -> np.ndarray:
     """From a height and a rate of 1. Each update's data are from its own row of `answers`."""
     tx = so.srkcd_gauss_newton(10 * len(answers))
 
-    def step(carry: Any, answer: jax.Array) -> tuple[Any, jax.Array]:
+    def step(carry: Any, answer: Any) -> tuple[Any, jax.Array]:
         params, state = carry
         batch = _TIMES, answer[0] * jnp.exp(-answer[1] * _TIMES)
         grads = jax.grad(_LOSS)(params, batch)
@@ -27,7 +27,7 @@ def _path(answers: np.ndarray) -> np.ndarray:
         return (moved, state), jnp.stack(moved[:2])
 
     start = [jnp.ones((), np.float32)] * 3
-    return np.asarray(jax.lax.scan(step, (start, tx.init(start)), np.float32(answers))[1])
+    return np.asarray(jax.lax.scan(step, (start, tx.init(start)), answers.astype(np.float32))[1])
 
 
 def _updates_to(answer: tuple[float, float], before: list[tuple[float, float]]) -> int | None:
