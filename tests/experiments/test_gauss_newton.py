@@ -110,7 +110,8 @@ def test_the_script_tunes_the_points_resumes_and_keeps(tmp_path, one_device, mon
     first = run(flags)
     found = first["suites"]["float32"]["inverse-heat"]["methods"]["geodesic"]
     grid = {(v, n): error or np.inf for v, tried in found["grids"].items() for n, error in tried}
-    assert grid.keys() >= {(v, n) for v in ("geodesic", "geodesic no halving") for n in (64, 256)}
+    both_ways = "geodesic", "geodesic no halving"
+    assert grid.keys() >= {(v, n) for v in both_ways for n in (64, 128, 256)}
     finalists = [(n, grid[v, n]) for v, n in sorted(grid, key=grid.get)[:2]]
     assert (found["runs"][0]["points"], report.error(found["runs"][0])) in finalists
     assert run(flags) == first
