@@ -79,7 +79,7 @@ def measure(options: Options) -> tuple[Record, Record]:
 
     def work(change: str, problem: str) -> Record:
         if problem in _DECAYS:
-            return {"updates": _DECAYS[problem]()}
+            return {"jacobians": _DECAYS[problem]()}
         return _fits(fits, options) if problem == _NIST else _errors(problem, options)
 
     found: Record = {}
@@ -95,8 +95,6 @@ def measure(options: Options) -> tuple[Record, Record]:
 def _cell(found: Record) -> str:
     if "errors" in found:
         return f"{np.median(results.floats(found['errors'])):.1e}"
-    if "updates" in found:
-        return str(found["updates"] or "never")
     solved = [n for n in found["jacobians"] if n is not None]
     return f"{len(solved)} ({np.median(solved):.0f})" if solved else "0"
 

@@ -1,5 +1,11 @@
-"""Two fits of a decay in float32, whose answer is far from where the optimizer stands."""
+"""Fits of a decay in float32, whose answer is far from where the optimizer stands.
 
+Each is run twice: with its two parameters, and with a third that the model does not use, which
+makes the Gauss-Newton matrix singular.
+"""
+
+import functools
+import itertools
 from typing import Any
 
 import jax
@@ -10,11 +16,15 @@ import optax
 import srkcd_optax as so
 
 UPDATES = 300
+_PARAMETERS = (2, 3)
 _TIMES = np.linspace(0, 4, 24, dtype=np.float32)
-_LOSS = so.least_squares(lambda w, row: w[0] * jnp.exp(-w[1] * row[0]) + 0 * w[2] - row[1])
+_LOSS = so.least_squares(lambda w, row: w[0] * jnp.exp(-w[1] * row[0]) - row[1])
+
+_Answer = tuple[float, float]  # the height and the rate
 
 
-def _path(answers: np.ndarray) -> np.ndarray:
+@functools.partial(jax.jit, static_argnums=0)
+def _path(parameters: int, answers: jax.Array) -> jax.Array:
     """From a height and a rate of 1. Each update's data are from its own row of `answers`."""
     tx = so.srkcd_gauss_newton(10 * len(answers))
 
@@ -26,21 +36,30 @@ def _path(answers: np.ndarray) -> np.ndarray:
         moved: Any = optax.apply_updates(params, move)
         return (moved, state), jnp.stack(moved[:2])
 
-    start = [jnp.ones((), np.float32)] * 3
-    return np.asarray(jax.lax.scan(step, (start, tx.init(start)), answers.astype(np.float32))[1])
+    start = [jnp.ones((), np.float32)] * parameters
+    return jax.lax.scan(step, (start, tx.init(start)), answers)[1]
 
 
-def _updates_to(answer: tuple[float, float], before: list[tuple[float, float]]) -> int | None:
-    path = _path(np.array(before + [answer] * UPDATES))[len(before) :]
-    reached = np.all(np.abs(path / answer - 1) < 1e-3, axis=1)
+def _updates_to(parameters: int, answer: _Answer, before: list[_Answer]) -> int | None:
+    """To three digits, or None if the last update does not have them."""
+    path = np.asarray(_path(parameters, np.array(before + [answer] * UPDATES, np.float32)))
+    reached = np.all(np.abs(path[len(before) :] / answer - 1) < 1e-3, axis=1)
     return int(np.argmax(reached)) + 1 if reached[-1] else None
 
 
-def far() -> int | None:
-    """The updates to three digits of a height of a million."""
-    return _updates_to((1e6, 0.7), [])
+def far() -> list[int | None]:
+    """Heights from 100 to 10⁹."""
+    cases = itertools.product(_PARAMETERS, range(2, 10), (0.7, 3))
+    return [_updates_to(n, (10.0**power, rate), []) for n, power, rate in cases]
 
 
-def moved() -> int | None:
-    """The same for a height of 30, after as many updates on data with one of 3."""
-    return _updates_to((30, 3), [(3, 0.7)] * UPDATES)
+def moved() -> list[int | None]:
+    """Heights from 0.01 to 10⁵, after as many updates on data with one from 2 to 5.
+
+    Rounding sets the radius at an exact fit, so each case has its own first height.
+    """
+    cases = itertools.product(_PARAMETERS, range(-2, 6), (0.2, 3))
+    return [
+        _updates_to(n, (10.0**power, rate), [(2 + case / 10, 0.7)] * UPDATES)
+        for case, (n, power, rate) in enumerate(cases)
+    ]
