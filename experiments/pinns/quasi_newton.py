@@ -46,9 +46,9 @@ def adam_then_lbfgs(learning_rate: Any, adam_steps: int) -> optax.GradientTransf
     return optax.GradientTransformationExtraArgs(init_fn, update_fn)
 
 
-def self_scaled_broyden() -> optax.GradientTransformationExtraArgs:
+def self_scaled_broyden(**options: Any) -> optax.GradientTransformationExtraArgs:
     """An update is one gradient of the solver's own. `jit` drops the caller's, which is unused."""
-    solver = ssbroyden_optimistix.SSBroyden(rtol=0.0, atol=0.0)
+    solver = ssbroyden_optimistix.SSBroyden(rtol=0.0, atol=0.0, **options)
 
     def init_fn(params: Any) -> Any:
         loss = jax.ShapeDtypeStruct((), jnp.result_type(*jax.tree.leaves(params)))
@@ -60,5 +60,32 @@ def self_scaled_broyden() -> optax.GradientTransformationExtraArgs:
 
         point, state, _ = solver.step(loss, params, None, {}, state, frozenset())
         return optax.tree.sub(point, params), state
+
+    return optax.GradientTransformationExtraArgs(init_fn, update_fn)
+
+
+def adam_then_broyden(
+    learning_rate: float, adam_steps: int, **options: Any
+) -> optax.GradientTransformationExtraArgs:
+    """From a cold start, self-scaled Broyden often stalls at a high loss. Adam leads it past."""
+    adam, broyden = optax.adam(learning_rate), self_scaled_broyden(**options)
+
+    def init_fn(params: Any) -> Any:
+        return jnp.zeros((), jnp.int32), adam.init(params), broyden.init(params)
+
+    def update_fn(updates: Any, state: Any, params: Any = None, **extra: Any) -> Any:
+        count, moments, solver = state
+
+        def first(solver: Any) -> Any:
+            move, following = adam.update(jax.grad(extra["value_fn"])(params), moments)
+            return move, (count + 1, following, solver)
+
+        def second(solver: Any) -> Any:
+            move, following = broyden.update(updates, solver, params, **extra)
+            return move, (count + 1, moments, following)
+
+        # The solver's state holds the point that it starts from.
+        solver = jax.lax.cond(count == adam_steps, lambda: broyden.init(params), lambda: solver)
+        return jax.lax.cond(count < adam_steps, first, second, solver)
 
     return optax.GradientTransformationExtraArgs(init_fn, update_fn)

@@ -22,6 +22,7 @@ from srkcd_optax._gauss_newton import stages
 OURS, KRONECKER = "srkcd_gauss_newton", "srkcd_kronecker"
 ONE_STAGE, PLAIN, GEODESIC = "one stage", "plain stages", "geodesic"
 BROYDEN, OPTIMISTIX = "SSBroyden", "Optimistix"
+_ADAM_RATE, _ADAM_STEPS = 0.01, 1000
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -67,6 +68,11 @@ def _broyden(task: Task) -> Solver:
     return _solver(task, task.problem.loss, lambda _: quasi_newton.self_scaled_broyden())
 
 
+def _warm_broyden(task: Task, **options: Any) -> Solver:
+    tx = quasi_newton.adam_then_broyden(_ADAM_RATE, _ADAM_STEPS, **options)
+    return _solver(task, task.problem.loss, lambda _: tx)
+
+
 def _levenberg_marquardt(task: Task, linear_solver: Any) -> Solver:
     """For fixed points. Its state holds a traced program, which stays out of the loop's carry."""
     solver: Any = optimistix.LevenbergMarquardt(0.0, 0.0, linear_solver=linear_solver)
@@ -100,7 +106,11 @@ METHODS: dict[str, dict[str, Callable[[Task], Solver]]] = {
     PLAIN: {"": functools.partial(gauss_newton, patch={"GROWTH": 1})},
     GEODESIC: {"": _geodesic, "no halving": functools.partial(_geodesic, tries=1)},
     KRONECKER: {"": _kronecker},
-    BROYDEN: {"": _broyden},
+    BROYDEN: {
+        "": _broyden,
+        "after Adam": _warm_broyden,
+        "after Adam, unscaled": functools.partial(_warm_broyden, initial_scaling=False),
+    },
     OPTIMISTIX: {
         "QR": functools.partial(_levenberg_marquardt, linear_solver=lineax.QR()),
         "Cholesky": functools.partial(

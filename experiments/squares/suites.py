@@ -49,12 +49,13 @@ _SINGLE = {
     "inverse-heat": _modern(tasks.inverse_heat),
     **{f"fixed-{e}": _plain("fixed", e) for e in ("reaction", "helmholtz")},
 }
-_DOUBLE = ("helmholtz", "convection", "kovasznay")
+# In a quarter of its time, no method but `srkcd_kronecker` leaves convection's plateau.
+_DOUBLE = {"helmholtz": 1, "convection": 4, "kovasznay": 1}
 
 CONTESTS = {
     "float32": Suite(_SINGLE, _STAGED),
     "float64": Suite(
-        {e: _plain("small", e, Size(20, 1024, 5000)) for e in _DOUBLE},
+        {e: _plain("small", e, Size(20, 1024, 5000), times) for e, times in _DOUBLE.items()},
         (*_STAGED, solvers.BROYDEN, solvers.OPTIMISTIX),
     ),
     "long": Suite(

@@ -3,11 +3,13 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from jax.flatten_util import ravel_pytree
 
 import srkcd_optax as so
 from experiments import gauss_newton, gauss_newton_cost, gauss_newton_rules, wave_demo
+from experiments.pinns import quasi_newton
 from experiments.pinns.suites import SUITES, Size
 from experiments.scores import variants
 from experiments.squares import clock, geodesic, report, rules, solvers, tasks
@@ -51,6 +53,26 @@ def test_a_baseline_fits_a_small_network(small, method, x64):
         for n in (1, 60)
     )
     assert after < 0.7 * before
+
+
+def test_broyden_starts_afresh_where_adam_ends(x64):
+    def loss(w):
+        return 100 * (w[1] - w[0] ** 2) ** 2 + (1 - w[0]) ** 2
+
+    def run(tx, w, updates):
+        tx = optax.with_extra_args_support(tx)
+
+        def step(_, carry):
+            w, state = carry
+            move, state = tx.update(jax.grad(loss)(w), state, w, value_fn=loss)
+            return w + move, state
+
+        return jax.lax.fori_loop(0, updates, step, (w, tx.init(w)))[0]
+
+    start = jnp.array([-1.2, 1.0])
+    expected = run(quasi_newton.self_scaled_broyden(), run(optax.adam(0.1), start, 5), 10)
+    found = run(quasi_newton.adam_then_broyden(0.1, 5), start, 15)
+    np.testing.assert_allclose(found, expected, rtol=1e-9)
 
 
 def test_geodesic_acceleration_solves_rosenbrocks_valley_in_one_step():
@@ -155,6 +177,15 @@ def test_the_rules_script(tmp_path, one_device, capsys):
     found = gauss_newton_rules.SCRIPT.main([*flags, "no change", "--out", str(tmp_path)])["results"]
     (error,) = found["changes"]["no change"]["helmholtz"]["errors"]
     assert error < 0.1 and f"| no change | {error:.1e}" in capsys.readouterr().out
+
+
+@pytest.mark.slow
+def test_the_rules_script_counts_the_decays_that_are_fitted(tmp_path, one_device, capsys):
+    flags = ["--problems", "far", "--changes", "no change", "no power of m"]
+    found = gauss_newton_rules.SCRIPT.main([*flags, "--out", str(tmp_path)])["results"]["changes"]
+    with_rule, without = (list(filter(None, x["far"]["jacobians"])) for x in found.values())
+    assert np.median(with_rule) < np.median(without)
+    assert f"| {len(with_rule)} ({np.median(with_rule):.0f})" in capsys.readouterr().out
 
 
 @pytest.mark.slow
