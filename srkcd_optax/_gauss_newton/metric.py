@@ -25,7 +25,9 @@ def product(left: jax.Array, right: jax.Array) -> jax.Array:
 
 def gram_of(rows: jax.Array) -> jax.Array:
     """rows rowsᵀ, as one product. Forming half of it in stripes can hang XLA's CPU compiler."""
-    return product(rows, rows.T)
+    # In float64 alone, that compiler's product takes twice as long with a transpose folded in.
+    left = jax.lax.optimization_barrier(rows) if rows.dtype == jnp.float64 else rows
+    return product(left, rows.T)
 
 
 def check_size(residuals: Residuals, axis_name: AxisName, max_entries: int | None) -> None:
