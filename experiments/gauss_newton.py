@@ -1,24 +1,18 @@
 """What do the Gauss-Newton metric and its stages buy? Every method gets the same time."""
 
 import dataclasses
-import functools
 import math
 from pathlib import Path
-
-import numpy as np
 
 from experiments.common import cli, results
 from experiments.common.errors import require
 from experiments.common.results import Record
 from experiments.common.sweep import Sweep
 from experiments.pinns.suites import HELD_OUT
-from experiments.squares import clock, report, solvers, threads
+from experiments.squares import report, solvers, threads
+from experiments.squares.heats import Heats
 from experiments.squares.suites import CONTESTS, Entry, Suite
 from experiments.study import contest, methods, runs
-from experiments.study.methods import Variant
-from experiments.study.tuning import Search
-
-_FEWEST_POINTS, _MOST_POINTS = 32, 8192
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -54,42 +48,14 @@ def _seconds(suite: Suite, entry: Entry, options: Options, sweep: Sweep) -> floa
     return sweep.run([{"sets": "the time"}], work)[0]["seconds"][-1]
 
 
-def _best(
-    method: str, suite: Suite, entry: Entry, seconds: float, options: Options, sweep: Sweep
-) -> Record:
-    """The method's runs at its best setting. The search takes the points as its learning rate."""
-    seeds, builders = range(options.seed, options.seed + options.seeds), solvers.METHODS[method]
-    solver = functools.cache(lambda detail, points: builders[detail](entry.task(points)))
-
-    def work(method: str, detail: str, points: int, seed: int) -> Record:
-        return clock.for_seconds(solver(detail, points), seed, seconds)[0]
-
-    def run(detail: str, points: float, seed: int) -> Record:
-        if not _FEWEST_POINTS <= points <= _MOST_POINTS:
-            return {"errors": [None]}
-        job = {"method": method, "detail": detail, "points": int(points), "seed": seed}
-        return sweep.run([job], work)[0]
-
-    if suite.seconds is not None:
-        return {"runs": [run("", entry.points, seed) for seed in seeds]}
-    variants = [Variant(method, d, solver, lambda _: entry.points) for d in builders]
-    search = Search(variants, np.nan, seeds, margin=1, finalists=len(variants))
-    search.complete(
-        lambda trials: [report.error(run(s.variant.detail, s.rate, seed)) for s, seed in trials]
-    )
-    best = search.winners()[method]
-    found = [run(best.variant.detail, best.rate, seed) for seed in seeds]
-    return {"runs": found, "grids": contest.describe(search, best)["grids"]}
-
-
 def _contest(suite: str, problem: str, wanted: list[str], options: Options) -> Record:
     contenders, entry = CONTESTS[suite], CONTESTS[suite].entries[problem]
     settings = {"seed": options.seed, "budget_scale": options.budget_scale}
     sweep = Sweep(options.out / "gauss_newton_runs" / suite / problem, SCRIPT.name, settings)
-    seconds, found = _seconds(contenders, entry, options, sweep), {}
-    for method in wanted:
-        print(f"Running {method} on {problem}, {suite}, for {seconds:.3g} s a run", flush=True)
-        found[method] = _best(method, contenders, entry, seconds, options, sweep)
+    seconds = _seconds(contenders, entry, options, sweep)
+    print(f"Running {problem}, {suite}, for {seconds:.3g} s a run", flush=True)
+    heats = Heats(entry, seconds, range(options.seed, options.seed + options.seeds), sweep)
+    found = heats.tuned(wanted) if contenders.seconds is None else heats.untuned(wanted)
     return {"seconds": seconds, "held_out": problem in HELD_OUT, "methods": found}
 
 

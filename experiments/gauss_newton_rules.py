@@ -24,6 +24,7 @@ _TRIALS = {
     "helmholtz": ("float32", "helmholtz", 256, 400),
     "helmholtz, fixed": ("float64", "helmholtz", 512, 200),
 }
+_WIDE = ("wave", "convection", "helmholtz")  # all other problems have a tall Jacobian
 _NIST = "NIST"
 _DECAYS = {"far": decays.far, "moved": decays.moved}
 
@@ -68,6 +69,10 @@ def _fits(fits: list[files.Fit], options: Options) -> Record:
     return {"jacobians": [run.get("jacobians") for run in runs]}
 
 
+def _applies(change: str, problem: str) -> bool:
+    return not change.endswith("if tall" if problem in _WIDE else "if wide")
+
+
 def measure(options: Options) -> tuple[Record, Record]:
     options.require_positive("seeds", "budget_scale")
     changes = contest.among("changes", options.changes, list(CHANGES))
@@ -88,11 +93,14 @@ def measure(options: Options) -> tuple[Record, Record]:
         with variants.constants(CHANGES[change]), threads.one_for_lapack():
             for problem in [*problems, *[_NIST] * bool(fits)]:
                 job = {"change": change, "problem": problem}
-                found.setdefault(change, {})[problem] = sweep.run([job], work)[0]
+                ran = sweep.run([job], work)[0] if _applies(change, problem) else None
+                found.setdefault(change, {})[problem] = ran
     return settings, {"changes": found}
 
 
-def _cell(found: Record) -> str:
+def _cell(found: Record | None) -> str:
+    if found is None:
+        return ""
     if "errors" in found:
         return f"{np.median(results.floats(found['errors'])):.1e}"
     solved = [n for n in found["jacobians"] if n is not None]

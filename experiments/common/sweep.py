@@ -57,6 +57,15 @@ class Sweep:
             pool.shutdown(cancel_futures=True)
         return [self._load(self._path(job)) for job in jobs]
 
+    def run_together(
+        self, jobs: Sequence[Record], work: Callable[[list[Record]], list[Record]]
+    ) -> list[Record]:
+        """As `run`, but one call of `work` takes all unfinished jobs and gives their results."""
+        if waiting := [job for job in jobs if not self._path(job).exists()]:
+            for job, found in zip(waiting, work(waiting), strict=True):
+                results.save(self._path(job), self._experiment, self._settings, job | found)
+        return [self._load(self._path(job)) for job in jobs]
+
     def _path(self, job: Record) -> Path:
         return self._folder / (",".join(f"{k}={v}" for k, v in sorted(job.items())) + ".json")
 

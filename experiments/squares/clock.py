@@ -1,8 +1,8 @@
-"""Runs a solver for a given time, or for a given number of updates."""
+"""Runs solvers for a given time, or for a given number of updates."""
 
 import functools
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
@@ -58,20 +58,27 @@ def _legs(run: _Run, seconds: float) -> Iterator[float]:
         updates, total_steps = min(max(int(seconds / _LEGS * pace), 1), left), run.updates + left
 
 
-def for_seconds(solver: Solver, seed: int, seconds: float) -> tuple[Record, Any]:
-    """The updates, the error against time, and the last parameters.
+def side_by_side(solvers: Sequence[Solver], seed: int, seconds: float) -> list[Record]:
+    """For each solver, the updates and the error against time. Compiling and scoring are not timed.
 
-    Compiling and scoring are not timed.
+    The run that has had the least time takes the next leg, so that a change in the machine's speed
+    reaches all alike.
     """
-    problem = solver.task.problem
-    assert problem.score is not None
-    curve: Record = {"seconds": [], "errors": []}
-    with jax.enable_x64(problem.double):
-        run = _Run(solver, seed)
-        for elapsed in _legs(run, seconds):
-            curve["seconds"].append(round(elapsed, 3))
-            curve["errors"].append(float(f"{problem.score(run.params):.3g}"))
-        return {"updates": run.updates, **curve}, jax.device_get(run.params)
+    with jax.enable_x64(solvers[0].task.problem.double):
+        runs = [_Run(solver, seed) for solver in solvers]
+        curves: list[Record] = [{"seconds": [], "errors": []} for _ in runs]
+        legs = [_legs(run, seconds) for run in runs]
+        going = dict.fromkeys(range(len(runs)), 0.0)
+        while going:
+            turn = min(going, key=going.__getitem__)
+            if (elapsed := next(legs[turn], None)) is None:
+                del going[turn]
+                continue
+            going[turn], score = elapsed, solvers[turn].task.problem.score
+            assert score is not None
+            curves[turn]["seconds"].append(round(elapsed, 3))
+            curves[turn]["errors"].append(float(f"{score(runs[turn].params):.3g}"))
+    return [{"updates": run.updates, **curve} for run, curve in zip(runs, curves, strict=True)]
 
 
 def for_updates(solver: Solver, seed: int, updates: int) -> Any:

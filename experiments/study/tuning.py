@@ -5,6 +5,7 @@ until its best rate is interior. A method's best few settings then run on all th
 seeds, and the one with the lowest median is its result.
 """
 
+import collections
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
@@ -38,7 +39,7 @@ class Search:
       curvature: the top Hessian eigenvalue at the start, which places the grids.
       seeds: the first one is used for the grids.
       margin: the grid points needed on either side of a variant's best.
-      finalists: how many of a method's settings run on all seeds.
+      finalists: how many of a method's settings run on all seeds. None is one for each variant.
     """
 
     def __init__(
@@ -47,7 +48,7 @@ class Search:
         curvature: float,
         seeds: Sequence[int],
         margin: int,
-        finalists: int,
+        finalists: int | None,
     ) -> None:
         self.variants, self._curvature, self.seeds = variants, curvature, seeds
         self._margin, self._finalists = margin, finalists
@@ -100,8 +101,10 @@ class Search:
         pools: dict[str, dict[Setting, float]] = {}
         for variant in self.variants:
             pools.setdefault(variant.method, {}).update(self.grid(variant))
+        variants = collections.Counter(variant.method for variant in self.variants)
         return {
-            m: sorted(pool, key=pool.__getitem__)[: self._finalists] for m, pool in pools.items()
+            method: sorted(pool, key=pool.__getitem__)[: self._finalists or variants[method]]
+            for method, pool in pools.items()
         }
 
     def _final_trials(self) -> Iterator[Trial]:

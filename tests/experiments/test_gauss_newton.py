@@ -9,11 +9,12 @@ from jax.flatten_util import ravel_pytree
 
 import srkcd_optax as so
 from experiments import gauss_newton, gauss_newton_cost, gauss_newton_rules, wave_demo
+from experiments.common.sweep import Sweep
 from experiments.pinns import quasi_newton
 from experiments.pinns.suites import SUITES, Size
 from experiments.scores import variants
-from experiments.squares import clock, geodesic, report, rules, solvers, tasks
-from experiments.squares.suites import CONTESTS
+from experiments.squares import clock, geodesic, heats, report, rules, solvers, tasks
+from experiments.squares.suites import CONTESTS, Entry
 from srkcd_optax._gauss_newton.stages import Point
 from tests.library.gauss_newton import fits
 
@@ -94,18 +95,64 @@ def test_geodesic_acceleration_solves_rosenbrocks_valley_in_one_step():
     assert (best.stages, tried) == (4, 1)
 
 
-def test_a_run_by_the_clock_ends_on_time_and_knows_its_last_update(small, monkeypatch):
-    """Every update takes a quarter of a second here, and stores `total_steps`."""
+def by_a_mock_clock(small, monkeypatch, seconds_of_an_update, runs, seconds):
+    """Each update stores `total_steps`, which is then the run's error."""
     advance = clock._Run.advance
     monkeypatch.setattr(
-        clock._Run, "advance", lambda run, n, total: advance(run, n, total) * 0 + n / 4
+        clock._Run,
+        "advance",
+        lambda run, n, total: advance(run, n, total) * 0 + n * seconds_of_an_update(n),
     )
     problem = dataclasses.replace(small.problem, init=lambda _: np.float32(0), score=float)
     solver = solvers.Solver(
         dataclasses.replace(small, problem=problem), lambda _: (), lambda w, s, b, total: (total, s)
     )
-    run, total_steps = clock.for_seconds(solver, 0, 50.1)
-    assert (run["updates"], run["seconds"][-1], total_steps) == (200, 50, 200)
+    return clock.side_by_side([solver] * runs, 0, seconds)
+
+
+def test_a_run_by_the_clock_ends_on_time_and_knows_its_last_update(small, monkeypatch):
+    (run,) = by_a_mock_clock(small, monkeypatch, lambda _: 0.25, 1, 50.1)
+    assert (run["updates"], run["seconds"][-1], run["errors"][-1]) == (200, 50, 200)
+
+
+def test_runs_side_by_side_share_a_change_in_the_machines_speed(small, monkeypatch):
+    """It halves after 150 of 300 seconds. One after another, they would make 1,000, 750 and 500."""
+    done = []
+
+    def pace(updates):
+        done.append(updates)
+        return 0.1 if sum(done) <= 1500 else 0.2
+
+    runs = by_a_mock_clock(small, monkeypatch, pace, 3, 100)
+    np.testing.assert_allclose([run["updates"] for run in runs], 750, atol=15)
+
+
+def test_each_method_gets_its_best_points_and_meets_the_others_on_later_seeds(
+    tmp_path, monkeypatch
+):
+    best = {("ours", ""): 32, ("theirs", "a"): 1024, ("theirs", "b"): 256}
+    methods, met = {}, []
+    for method, detail in best:
+        methods.setdefault(method, {})[detail] = lambda points, key=(method, detail): (key, points)
+
+    def side_by_side(entrants, seed, seconds):
+        met.append((seed, entrants))
+        bonus = {"b": 0.1 if seed == 0 else -0.1}
+        return [
+            {"errors": [1 + abs(np.log2(points / best[key])) + bonus.get(key[1], 0)]}
+            for key, points in entrants
+        ]
+
+    monkeypatch.setattr(heats, "METHODS", methods)
+    monkeypatch.setattr(clock, "side_by_side", side_by_side)
+    contest = heats.Heats(Entry(int, 256, 0), 1.0, range(3), Sweep(tmp_path, "gauss_newton", {}))
+    found = contest.tuned(list(methods))
+    winners = [[(run["detail"], run["points"]) for run in x["runs"]] for x in found.values()]
+    assert winners == [[("", 32)] * 3, [("b", 256)] * 3]
+    assert [heat for heat in met if heat[0]] == [(seed, list(best.items())) for seed in (1, 2)]
+    assert min(points for _, entrants in met for _, points in entrants) == 32
+    met.clear()
+    assert contest.tuned(list(methods)) == found and not met
 
 
 def test_the_table_divides_medians():
