@@ -26,7 +26,7 @@ _TRIALS = {
 }
 _WIDE = ("wave", "convection", "helmholtz")  # all other problems have a tall Jacobian
 _NIST = "NIST"
-_DECAYS = {"far": decays.far, "moved": decays.moved}
+_DECAYS = {"far": decays.far, "moved": decays.moved, "units": decays.in_units}
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
