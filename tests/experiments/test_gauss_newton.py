@@ -220,10 +220,10 @@ def test_every_change_of_a_rule_changes_the_run():
 
 @pytest.mark.slow
 def test_the_rules_script(tmp_path, one_device, capsys):
-    flags = ["--problems", "helmholtz", "--seeds", "1", "--budget-scale", "0.2", "--changes"]
+    flags = ["--problems", "helmholtz", "--seeds", "1", "--changes"]
     found = gauss_newton_rules.SCRIPT.main([*flags, "no change", "--out", str(tmp_path)])["results"]
     (error,) = found["changes"]["no change"]["helmholtz"]["errors"]
-    assert error < 0.1 and f"| no change | {error:.1e}" in capsys.readouterr().out
+    assert error < 0.02 and f"| no change | {error:.1e}" in capsys.readouterr().out
 
 
 @pytest.mark.slow
