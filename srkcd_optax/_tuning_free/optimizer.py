@@ -109,15 +109,18 @@ def srkcd_tuning_free(
         epsilon = hyper.non_negative_at("damping", damping, count, dtype)
         most = jnp.asarray(hyper.stages_at(max_stages, count), dtype)
         candidate, parts = unchecked.propose(call.origin, load(call.state), switches)
-        candidate = candidate._replace(move=call.confine(candidate.move))
 
-        def check(candidate: Candidate, parts: Parts) -> tuple[Vector, Parts]:
-            plan, parts = _plan(call.origin, parts, candidate, epsilon, most, switches)
+        def check(carry: tuple[Vector, Parts]) -> tuple[Vector, Parts]:
+            plan, parts = _plan(call.origin, carry[1], candidate, epsilon, most, switches)
             outcome = loop.run(call, plan)
             return outcome.move, _remember(parts, plan, outcome, candidate.switched)
 
-        take = functools.partial(unchecked.take, cost=call.origin.cost)
-        move, parts = loops.either(candidate.due, check, take, candidate, parts)
+        def take(carry: tuple[Vector, Parts]) -> tuple[Vector, Parts]:
+            return unchecked.take(candidate._replace(move=carry[0]), carry[1], call.origin.cost)
+
+        # Under `vmap`, a `cond` around the loss would copy its data for every member.
+        checked = loops.rarely(candidate.due, check, (call.confine(candidate.move), parts))
+        move, parts = loops.either(candidate.due, lambda same: same, take, checked)
         return call.result(move, store(parts))
 
     return optax.GradientTransformationExtraArgs(init_fn, update_fn)
