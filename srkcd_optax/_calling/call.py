@@ -1,13 +1,13 @@
 """One call of an automatic optimizer's `update`, in the form that `_engine` works on."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from srkcd_optax._calling import chain_correction, region
-from srkcd_optax._calling.bundles import Bundles
+from srkcd_optax._calling.bundles import Bundles, Layers
 from srkcd_optax._calling.leaves import Vector
 from srkcd_optax._calling.objective import Objective
 from srkcd_optax._calling.region import Region, restrict
@@ -56,14 +56,21 @@ class Call:
       objective: the arguments of `update`.
       state: the optimizer's state.
       vector_fields: the state's fields that are shaped like the parameters.
+      stacks: layers to bundle, whatever their size.
 
     Attributes:
       state: the state, with those fields as vectors.
     """
 
-    def __init__(self, objective: Objective, state: Any, vector_fields: tuple[str, ...]) -> None:
+    def __init__(
+        self,
+        objective: Objective,
+        state: Any,
+        vector_fields: tuple[str, ...],
+        stacks: Sequence[Layers] = (),
+    ) -> None:
         self._objective, self._leaves = objective, objective.leaves
-        self.bundles = Bundles.of(objective.start, self._leaves.dtypes)
+        self.bundles = Bundles.of(objective.start, self._leaves.dtypes, stacks)
         self._stored = {name: getattr(state, name) for name in vector_fields}
         join, (gradient, loss) = self.bundles.join, objective.at_start
         self.state = state._replace(

@@ -1,7 +1,5 @@
 """The size σ of each leaf. Moves are measured in these units, so that no leaf sets another's."""
 
-import math
-
 import jax
 import jax.numpy as jnp
 
@@ -25,22 +23,20 @@ def advance(sizes: Vector, params: Vector, gradient: Vector, bundles: Bundles) -
 
 
 def _measure(sizes: Vector, params: Vector, gradient: Vector, bundles: Bundles) -> Vector:
-    dtype, leaves = trees.scalar_dtype(sizes), bundles.split(sizes)
-    entries = jnp.array([float(max(math.prod(shape), 1)) for shape in bundles.shapes], dtype)
+    dtype = trees.scalar_dtype(sizes)
+    entries = jnp.array([float(max(bundles.size(i), 1)) for i in bundles.order], dtype)
 
     def root_mean_squares(vector: Vector) -> jax.Array:
-        lengths = [norms.norm([leaf]).astype(dtype) for leaf in bundles.split(vector)]
-        return jnp.stack(lengths) / jnp.sqrt(entries)
+        lengths = [jax.vmap(norms.norm)([c]).astype(dtype) for c in bundles.columns(vector)]
+        return jnp.concatenate(lengths) / jnp.sqrt(entries)
 
     own, slope = root_mean_squares(params), root_mean_squares(gradient)
     moves = (slope > 0) & jnp.isfinite(jnp.max(slope) + jnp.max(own))
     weights = jnp.where(moves, entries, 0)
     typical = jnp.maximum(_median(own, weights), jax.lax.rsqrt(jnp.sum(weights)))
     found = jnp.maximum(own, typical * jnp.minimum(_median(slope, weights) / slope, 1))
-    found = jnp.where(moves, found, 0)
-    return bundles.join(
-        [jnp.where(old != 0, old, found[i].astype(old.dtype)) for i, old in enumerate(leaves)]
-    )
+    pairs = zip(sizes, bundles.spread(jnp.where(moves, found, 0)), strict=True)
+    return [jnp.where(old != 0, old, new.astype(old.dtype)) for old, new in pairs]
 
 
 def _median(values: jax.Array, weights: jax.Array) -> jax.Array:

@@ -1,6 +1,5 @@
 """Decides, from the parameters' shapes alone, which axes the preconditioner rotates."""
 
-import dataclasses
 import itertools
 import math
 from collections.abc import Sequence
@@ -26,6 +25,7 @@ class Block(NamedTuple):
       shape: with the bias.
       stacked: whether each matrix along the first axis has bases of its own.
       axes: those that are rotated.
+      dtype: the working one.
     """
 
     leaves: tuple[int, ...]
@@ -33,48 +33,43 @@ class Block(NamedTuple):
     shape: Shape
     stacked: bool
     axes: tuple[int, ...]
+    dtype: Any
 
     def basis_shape(self, axis: int) -> Shape:
         return (*self.shape[: self.stacked], self.shape[axis], self.shape[axis])
 
-    def gather(self, vector: Vector) -> jax.Array:
-        leaf, *bias = (vector[i] for i in self.leaves)
+    # The arrays below have one more axis in front, for layers.
+
+    def gather(self, parts: Vector) -> jax.Array:
+        """From the leaf and the bias."""
+        leaf, *bias = parts
         if not bias:
             return leaf
-        return jnp.concatenate([leaf, jnp.expand_dims(bias[0], self.rows)], self.rows)
+        return jnp.concatenate([leaf, jnp.expand_dims(bias[0], 1 + self.rows)], 1 + self.rows)
 
-    def scatter(self, array: jax.Array) -> dict[int, jax.Array]:
+    def scatter(self, array: jax.Array) -> Vector:
         if len(self.leaves) == 1:
-            return {self.leaves[0]: array}
-        leaf, bias = jnp.split(array, [self.shape[self.rows] - 1], self.rows)
-        return dict(zip(self.leaves, (leaf, bias.squeeze(self.rows)), strict=True))
+            return [array]
+        leaf, bias = jnp.split(array, [self.shape[self.rows] - 1], 1 + self.rows)
+        return [leaf, bias.squeeze(1 + self.rows)]
+
+    def from_bundle(self, bundle: jax.Array) -> jax.Array:
+        """A bias that extends the first axis is in its place already."""
+        if self.rows == 0:
+            return bundle.reshape(-1, *self.shape)
+        table, rows = bundle.reshape(-1, math.prod(self.shape)), self.rows
+        before, after = self.shape[:rows], self.shape[rows + 1 :]
+        leaf, bias = jnp.split(table, [table.shape[1] - math.prod(before + after)], 1)
+        layers = (len(table), *before)
+        return self.gather([leaf.reshape(*layers, -1, *after), bias.reshape(*layers, *after)])
+
+    def to_bundle(self, array: jax.Array) -> jax.Array:
+        if self.rows == 0:
+            return array.ravel()
+        return jnp.hstack([part.reshape(len(array), -1) for part in self.scatter(array)]).ravel()
 
 
-@dataclasses.dataclass(frozen=True)
-class Layout:
-    """The blocks with an axis to rotate. A list of matrices has one for each such axis."""
-
-    blocks: tuple[Block, ...]
-
-    @property
-    def shapes(self) -> list[Shape]:
-        return [block.basis_shape(axis) for block in self.blocks for axis in block.axes]
-
-    @property
-    def size(self) -> int:
-        """Of the array that `flatten` gives. It has a spare entry: Orbax saves no empty one."""
-        return 1 + sum(map(math.prod, self.shapes))
-
-    def flatten(self, matrices: Sequence[jax.Array], dtype: Any) -> jax.Array:
-        """One array, so that the state's structure does not depend on the parameters' shapes."""
-        return jnp.concatenate([*(m.ravel().astype(dtype) for m in matrices), jnp.zeros(1, dtype)])
-
-    def unflatten(self, flat: jax.Array) -> list[jax.Array]:
-        pieces = jnp.split(flat, list(itertools.accumulate(map(math.prod, self.shapes))))
-        return [piece.reshape(shape) for piece, shape in zip(pieces, self.shapes, strict=False)]
-
-
-def arrange(leaves: Sequence[Leaf], max_side: int, stacked: bool | None) -> Layout:
+def arrange(leaves: Sequence[Leaf], max_side: int, stacked: bool | None) -> tuple[Block, ...]:
     """If `stacked` is None, three axes are a stack of layers only with a bias for each."""
     leaves = [leaf._replace(path=_unboxed(leaf.path)) for leaf in leaves]
     siblings: dict[Path, list[int]] = {}
@@ -88,13 +83,14 @@ def arrange(leaves: Sequence[Leaf], max_side: int, stacked: bool | None) -> Layo
         free = [j for j in siblings[leaves[i].path[:-1]] if j not in taken]
         # In a flat list of weights and biases, a matrix's own bias comes next.
         free.sort(key=lambda j: (j < i, j))
-        shape = leaves[i].shape
-        block = _with_bias(_alone(i, shape, max_side, stacked is not False), leaves, free, max_side)
+        block = _with_bias(
+            _alone(i, leaves[i], max_side, stacked is not False), leaves, free, max_side
+        )
         if block.stacked and stacked is None and not _is_a_stack(block, leaves):
-            block = _alone(i, shape, max_side, False)
+            block = _alone(i, leaves[i], max_side, False)
         taken.update(block.leaves)
         blocks.append(block)
-    return Layout(tuple(block for block in blocks if block.axes and 0 not in block.shape))
+    return tuple(block for block in blocks if block.axes and 0 not in block.shape)
 
 
 def _unboxed(path: Path) -> Path:
@@ -102,13 +98,14 @@ def _unboxed(path: Path) -> Path:
     return path[:-1] if path[-1:] == (jax.tree_util.GetAttrKey("value"),) else path
 
 
-def _alone(index: int, shape: Shape, max_side: int, may_stack: bool) -> Block:
+def _alone(index: int, leaf: Leaf, max_side: int, may_stack: bool) -> Block:
+    shape = leaf.shape
     axes = tuple(axis for axis, side in enumerate(shape) if 1 < side <= max_side)
     within = tuple(axis for axis in axes if axis > 0)
     room = max(max_side**2, _STACK_ROOM * math.prod(shape))
     affordable = len(shape) == 3 and shape[0] * sum(shape[axis] ** 2 for axis in within) <= room
     stacked = may_stack and affordable
-    return Block((index,), 0, shape, stacked, within if stacked else axes)
+    return Block((index,), 0, shape, stacked, within if stacked else axes, leaf.dtype)
 
 
 def _is_a_stack(block: Block, leaves: Sequence[Leaf]) -> bool:
@@ -130,5 +127,5 @@ def _with_bias(block: Block, leaves: Sequence[Leaf], others: list[int], max_side
         if fits and shape[rows] <= max_side:
             longer = (*shape[:rows], shape[rows] + 1, *shape[rows + 1 :])
             axes = tuple(sorted({*block.axes, rows}))
-            return Block((*block.leaves, j), rows, longer, block.stacked, axes)
+            return Block((*block.leaves, j), rows, longer, block.stacked, axes, dtype)
     return block

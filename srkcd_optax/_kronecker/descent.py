@@ -49,6 +49,7 @@ class Descent(NamedTuple):
       shortest: the step size whose move barely stands out from rounding.
       share: of the stability limit that the step may use.
       cosine: between the gradient and the direction.
+      speed: the velocity's norm, in the leaves' units.
       lags: whether the chain has added momentum.
     """
 
@@ -66,6 +67,7 @@ class Descent(NamedTuple):
     shortest: jax.Array
     share: jax.Array
     cosine: jax.Array
+    speed: jax.Array
     lags: jax.Array
 
 
@@ -80,10 +82,14 @@ def find(
     inverse = units.inverse(moving)
 
     sized = trees.multiply(origin.incoming, sizes)
+    learnt, rotation = preconditioner.turn(parts.learnt, rotation, count, settings.exponent)
     learnt, gradient, change = preconditioner.advance(
-        parts.learnt, rotation, sized, entries, count, settings.exponent
+        learnt, rotation, sized, entries, count, settings.exponent
     )
-    factor, gradient_norm = preconditioner.factor(learnt, rotation, moving), norms.norm(sized)
+    factor, gradient_norm = (
+        Factor(learnt.sketch, learnt.diagonal, rotation, moving),
+        norms.norm(sized),
+    )
     finite = jnp.isfinite(gradient_norm + origin.loss) & _own_is_finite(origin)
     usable = finite & (gradient_norm > 0)
     unit = trees.invertible(jnp.where(usable, gradient_norm, 1))
@@ -92,7 +98,8 @@ def find(
 
     way, velocity = (trees.multiply(x, inverse) for x in (direction, parts.momentum.velocity))
     norm = trees.invertible(jnp.where(usable, norms.length(way), 1))
-    heading = trees.ratio(-norms.dot(way, velocity), norm * norms.length(velocity))
+    speed = norms.length(velocity)
+    heading = trees.ratio(-norms.dot(way, velocity), norm * speed)
     reviewed = momentum.review(parts.momentum, jnp.where(usable, heading, 0))
     cosine, lags = norms.dot(gradient, gradient) / norm, _lags(origin, moving, unit, change)
 
@@ -114,7 +121,7 @@ def find(
     shortest = epsilon ** (2 / 3) * jnp.maximum(reached, 1) / length
     share = decay * jnp.minimum(reviewed.trust, 1)
     way_down = factor, moving, entries, unit, finite, usable, gradient, direction, length
-    descent = Descent(*way_down, excess, wanted, shortest, share, cosine, lags)
+    descent = Descent(*way_down, excess, wanted, shortest, share, cosine, speed, lags)
     usual = jnp.where(usable, usual + LENGTH_RATE * (logarithm - usual), parts.usual_length)
     return descent, parts._replace(
         sizes=sizes, learnt=learnt, momentum=reviewed, usual_length=usual

@@ -1,5 +1,6 @@
 """Variances in the eigenvectors of each block's row and column covariances, as in SOAP."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -7,7 +8,8 @@ import jax.numpy as jnp
 
 from srkcd_optax._calling.leaves import Vector
 from srkcd_optax._engine.norms import entrywise
-from srkcd_optax._kronecker.blocks import Layout
+from srkcd_optax._kronecker.eigh import eigh
+from srkcd_optax._kronecker.layout import Layout, put, take
 from srkcd_optax._kronecker.rotation import Rotation, contract
 from srkcd_optax._stages import trees
 
@@ -29,11 +31,10 @@ class Statistics(NamedTuple):
 
 def start(params: Any, layout: Layout) -> Statistics:
     dtype = trees.scalar_dtype(params)
-    identities = [jnp.broadcast_to(jnp.eye(s[-1], dtype=dtype), s) for s in layout.shapes]
     return Statistics(
         variances=trees.working_zeros(params),
         floor=jnp.full((), FIRST_FLOOR, dtype),
-        bases=layout.flatten(identities, dtype),
+        bases=layout.identities(dtype),
         covariances=jnp.zeros(layout.size, dtype),
     )
 
@@ -45,11 +46,14 @@ def learn(
     dtype = statistics.floor.dtype
     rate = jnp.where(valid, jnp.maximum(RATE, 1 / (count.astype(dtype) + 1)), 0)
     squares = entrywise(jnp.square, sample)
-    products = rotation.layout.flatten(rotation.products(sample), dtype)
+    products, kept = (
+        trees.scale(rate, rotation.products(sample)),
+        (1 - rate) * statistics.covariances,
+    )
     return statistics._replace(
         variances=trees.add_scaled(trees.scale(1 - rate, statistics.variances), rate, squares),
         floor=jnp.where(valid, _next_floor(statistics, squares), statistics.floor),
-        covariances=statistics.covariances + rate * (products - statistics.covariances),
+        covariances=rotation.layout.add(kept, products),
     )
 
 
@@ -86,27 +90,25 @@ def diagonal(statistics: Statistics, rotation: Rotation, exponent: jax.Array) ->
 
 def turn(statistics: Statistics, rotation: Rotation) -> tuple[Statistics, Rotation]:
     """Moves to the covariances' eigenvectors. Also returns the way there from the old bases."""
-    layout, dtype = rotation.layout, statistics.bases.dtype
-    found = [_eigen(covariance) for covariance in layout.unflatten(statistics.covariances)]
-    change = rotation.using([vectors for vectors, _ in found])
-    squared = rotation.using([vectors**2 for vectors, _ in found])
-    turned = statistics._replace(
-        variances=squared.into(statistics.variances),
-        bases=layout.flatten(list(map(_compose, rotation.matrices, change.matrices)), dtype),
-        covariances=layout.flatten([covariance for _, covariance in found], dtype),
-    )
-    return turned, change
+    flats = (jnp.zeros_like(statistics.bases), statistics.covariances, statistics.bases)
+    for side, batches in rotation.layout.batches().items():
+        flats, _ = jax.lax.scan(functools.partial(_turn_batch, side), flats, batches)
+    change, covariances, bases = flats
+    variances = rotation.using(change**2).into(statistics.variances)
+    return Statistics(variances, statistics.floor, bases, covariances), rotation.using(change)
 
 
-def _eigen(covariance: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The eigenvectors, and the covariance in their basis.
+def _turn_batch(side: int, flats: Any, starts: jax.Array) -> tuple[Any, None]:
+    """Writes the eigenvectors, the covariances in their basis, and that basis.
 
-    That is diagonal but for `eigh`'s error, which the next turn can then put right.
+    The covariances are diagonal but for `eigh`'s error, which the next turn can then put right.
     """
-    vectors = jnp.linalg.eigh(covariance)[1][..., ::-1]
-    identity = jnp.broadcast_to(jnp.eye(vectors.shape[-1], dtype=vectors.dtype), vectors.shape)
-    vectors = jnp.where(jnp.all(jnp.isfinite(vectors)), vectors, identity)
-    return vectors, _times(vectors.mT, _times(covariance, vectors))
+    covariance, basis = (take(flat, starts, (side, side)) for flat in flats[1:])
+    vectors = eigh(covariance)[1][..., ::-1]
+    finite = jnp.all(jnp.isfinite(vectors), (1, 2), keepdims=True)
+    vectors = jnp.where(finite, vectors, jnp.eye(side, dtype=vectors.dtype)[None])
+    found = vectors, _times(vectors.mT, _times(covariance, vectors)), _compose(basis, vectors)
+    return tuple(put(flat, starts, new) for flat, new in zip(flats, found, strict=True)), None
 
 
 def _compose(basis: jax.Array, change: jax.Array) -> jax.Array:

@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 
 from jax.tree_util import keystr
 
+from srkcd_optax._calling.bundles import Layers
 from srkcd_optax._calling.constraint import Constraint
 from srkcd_optax._calling.leaves import Leaf
 from srkcd_optax._calling.objective import Objective
 from srkcd_optax._kronecker import blocks, sketch
-from srkcd_optax._kronecker.blocks import Layout
+from srkcd_optax._kronecker.layout import DEEP, Layout
 
 SMALL_MODEL = 2**19  # parameters
 SMALL_MODELS_SIDE, MAX_SIDE = 1024, 512
@@ -29,7 +30,13 @@ def new_layout(leaves: Sequence[Leaf], options: Options) -> Layout:
     if side is None:
         small = sum(math.prod(leaf.shape) for leaf in leaves) <= SMALL_MODEL
         side = SMALL_MODELS_SIDE if small else MAX_SIDE
-    return blocks.arrange(leaves, side, options.stacked)
+    layout = Layout(blocks.arrange(leaves, side, options.stacked))
+    if layout.size > 2**32:
+        raise ValueError(
+            f"The bases of srkcd_kronecker would have {layout.size:,} entries on every device, but "
+            f"it can index only 2³². Pass a max_side below {side}."
+        )
+    return layout
 
 
 def layout_of(state: Any, objective: Objective, options: Options) -> Layout:
@@ -50,6 +57,13 @@ def layout_of(state: Any, objective: Objective, options: Options) -> Layout:
     if objective.constraint is not None:
         _check_projection(objective.constraint, layout, leaves)
     return layout
+
+
+def bundled(layout: Layout, leaves: Sequence[Leaf], state: Any) -> list[Layers]:
+    """The stacks to keep as one array. A sketch's stored rows fix the bundles of complex leaves."""
+    if len(state.samples) == sketch.BATCH and any(leaf.dtype.kind == "c" for leaf in leaves):
+        return []
+    return [stack.layers for stack in layout.stacks if len(stack.layers) >= DEEP]
 
 
 def _check_projection(constraint: Constraint, layout: Layout, leaves: Sequence[Leaf]) -> None:

@@ -19,7 +19,7 @@ from srkcd_optax._kronecker import descent, fit, perturbation, preconditioner, s
 from srkcd_optax._kronecker import momentum as nesterov
 from srkcd_optax._kronecker.descent import Descent, Settings
 from srkcd_optax._kronecker.rotation import Rotation
-from srkcd_optax._kronecker.state import VECTORS, KroneckerState, Parts, load, store
+from srkcd_optax._kronecker.state import VECTORS, KroneckerState, Parts, load, migrated, store
 from srkcd_optax._stages import loops, trees
 
 
@@ -128,8 +128,12 @@ def srkcd_kronecker(
         updates: optax.Updates, state: Any, params: optax.Params | None = None, **extra_args: Any
     ) -> tuple[optax.Updates, KroneckerState]:
         objective = objective_of(updates, params, extra_args)
-        call = Call(objective, state, VECTORS)
-        rotation = Rotation([], fit.layout_of(state, objective, options), call.bundles)
+        layout = fit.layout_of(state, objective, options)
+        state = migrated(state, trees.size(objective.start))
+        call = Call(
+            objective, state, VECTORS, fit.bundled(layout, objective.leaves.described, state)
+        )
+        rotation = Rotation([], layout, call.bundles)
         stages = hyper.stages_at(max_stages, state.count)
         given = (total_steps, damping, stages, momentum, exponent, radius)
         named = zip(Settings._fields, given, strict=True)
@@ -164,14 +168,13 @@ def _finish(
     move, momentum = nesterov.advance(
         parts.momentum, weight, last.move, taken, last.failed, may_grow, waits
     )
-    velocity, count = parts.momentum.velocity, parts.counters.count
-    perturb = functools.partial(perturbation.add, way, weight, velocity, measured.span, count)
-    move = loops.when(taken & ~last.by_radius, perturb, move)
-    back = trees.scale(-measured.retreat, velocity)
+    move = trees.select(taken, move, trees.scale(-measured.retreat, parts.momentum.velocity))
+    perturb = functools.partial(perturbation.add, way, weight, measured.span, parts.counters.count)
+    move = loops.rarely(taken & ~last.by_radius, perturb, move)
     step_size = jnp.where(taken, trees.invertible(last.step_size / way.unit), 0)
     cost = origin.cost + measured.gradients + last.checked
     curvature = jnp.minimum(last.curvature * way.unit, jnp.finfo(way.unit.dtype).max)
-    return trees.select(taken, move, back), parts._replace(
+    return move, parts._replace(
         counters=counters.advance(parts.counters, last.stages, cost, last.failed, step_size),
         momentum=momentum,
         span=measured.span,

@@ -19,14 +19,13 @@ SHARE = 0.25  # of the momentum's move
 def add(
     descent: Descent,
     weight: jax.Array,
-    velocity: Vector,
     span: jax.Array,
     seed: jax.Array,
     move: Vector,
 ) -> Vector:
-    """The `move` has `weight` times the `velocity`. The loss is smooth over the `span` δ."""
-    random = descent.factor.spread(directions.signs_like(seed, move))
-    inverse = units.inverse(descent.sizes)
-    speed, length = (norms.length(trees.multiply(x, inverse)) for x in (velocity, random))
-    wanted = jnp.minimum(SHARE * weight * speed, span * jnp.sqrt(descent.entries))
+    """The `move` has `weight` times the velocity. The loss is smooth over the `span` δ."""
+    signs = directions.signs_like(seed, move, descent.factor.rotation.bundles.shifts())
+    random = descent.factor.spread(signs)
+    length = norms.length(trees.multiply(random, units.inverse(descent.sizes)))
+    wanted = jnp.minimum(SHARE * weight * descent.speed, span * jnp.sqrt(descent.entries))
     return trees.add(move, stop_gradient(trees.scale(trees.ratio(wanted, length), random)))

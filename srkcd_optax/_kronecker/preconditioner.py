@@ -16,10 +16,10 @@ from jax.lax import stop_gradient
 from srkcd_optax._calling.leaves import Leaf, Vector
 from srkcd_optax._engine import norms
 from srkcd_optax._kronecker import eigenbases, sketch
-from srkcd_optax._kronecker.blocks import Layout
 from srkcd_optax._kronecker.eigenbases import Statistics
+from srkcd_optax._kronecker.layout import Layout
 from srkcd_optax._kronecker.rotation import Rotation
-from srkcd_optax._kronecker.sharding import left_to_the_compiler
+from srkcd_optax._kronecker.sharding import left_to_the_compiler, replicated
 from srkcd_optax._kronecker.sketch import Sketch
 from srkcd_optax._stages import loops, trees
 
@@ -62,13 +62,15 @@ def _spread(factor: Factor, signs: Vector) -> Vector:
 
 
 def _to_move(factor: Factor, x: Vector) -> Vector:
-    scaled = trees.multiply(sketch.shrink(factor.sketch, x), factor.diagonal)
+    shrunk = sketch.shrink(factor.sketch, x, factor.rotation.bundles.shifts())
+    scaled = trees.multiply(shrunk, factor.diagonal)
     return trees.multiply(factor.rotation.back(scaled), factor.units)
 
 
 def _from_gradient(factor: Factor, gradient: Vector) -> Vector:
     rotated = factor.rotation.into(trees.multiply(gradient, factor.units))
-    return sketch.shrink(factor.sketch, trees.multiply(rotated, factor.diagonal))
+    scaled = trees.multiply(rotated, factor.diagonal)
+    return sketch.shrink(factor.sketch, scaled, factor.rotation.bundles.shifts())
 
 
 def start(params: Any, leaves: Sequence[Leaf], layout: Layout, rank: int | None) -> Learnt:
@@ -85,6 +87,19 @@ def turns(learnt: Learnt, count: jax.Array) -> jax.Array:
     return (count > 0) & (count % jnp.where(count < EARLY, EARLY_INTERVAL, late) == 0)
 
 
+def turn(
+    learnt: Learnt, rotation: Rotation, count: jax.Array, exponent: jax.Array
+) -> tuple[Learnt, Rotation]:
+    """Renews the bases if they are due. The rotation that it returns has them."""
+
+    def if_due(learnt: Learnt, count: jax.Array, exponent: jax.Array) -> Learnt:
+        renew = functools.partial(_turn, rotation, exponent, count > EARLY)
+        return loops.rarely(turns(learnt, count), renew, learnt)
+
+    learnt = left_to_the_compiler(if_due, learnt)(stop_gradient(learnt), count, exponent)
+    return learnt, rotation.using(learnt.statistics.bases)
+
+
 def advance(
     learnt: Learnt,
     rotation: Rotation,
@@ -98,15 +113,13 @@ def advance(
     Also returns Cᵀ times the gradient, and how far that gradient is from the last.
     """
     learn = left_to_the_compiler(_learn, (learnt, gradient, entries))
-    return learn(learnt, rotation, gradient, entries, count, exponent)
-
-
-def factor(learnt: Learnt, rotation: Rotation, units: Vector) -> Factor:
-    return Factor(learnt.sketch, learnt.diagonal, _at(rotation, learnt.statistics), units)
-
-
-def _at(rotation: Rotation, statistics: Statistics) -> Rotation:
-    return rotation.using(rotation.layout.unflatten(statistics.bases))
+    learnt, transformed, distance = learn(learnt, rotation, gradient, entries, count, exponent)
+    statistics = learnt.statistics
+    bases, covariances, sketched = replicated(
+        (statistics.bases, statistics.covariances, learnt.sketch), gradient
+    )
+    statistics = statistics._replace(bases=bases, covariances=covariances)
+    return learnt._replace(statistics=statistics, sketch=sketched), transformed, distance
 
 
 def _learn(
@@ -117,12 +130,7 @@ def _learn(
     count: jax.Array,
     exponent: jax.Array,
 ) -> tuple[Learnt, Vector, jax.Array]:
-    statistics, sketched, diagonal, last = loops.rarely(
-        turns(learnt, count),
-        lambda learnt: _turn(learnt, rotation, exponent, count > EARLY),
-        stop_gradient(learnt),
-    )
-    rotated = _at(rotation, statistics).into(gradient)
+    (statistics, sketched, diagonal, last), rotated = learnt, rotation.into(gradient)
     sample, length = norms.unit(trees.subtract(rotated, last))
     valid = (length > 0) & (length < jnp.inf)
     sample = trees.select(valid, trees.scale(jnp.sqrt(entries), sample), trees.zeros_like(sample))
@@ -130,20 +138,23 @@ def _learn(
     # The sketch's directions are only right for the diagonal that they were found with.
     held = (count >= EARLY) & sketched.is_kept
     diagonal = trees.select(held, diagonal, eigenbases.diagonal(statistics, rotation, exponent))
-    sketched = sketch.note(sketched, trees.multiply(sample, diagonal), count)
+    shifts = rotation.bundles.shifts()
+    sketched = sketch.note(sketched, trees.multiply(sample, diagonal), shifts, count)
     last = trees.select(length < jnp.inf, stop_gradient(rotated), last)
-    transformed = sketch.shrink(sketched, trees.multiply(rotated, diagonal))
+    transformed = sketch.shrink(sketched, trees.multiply(rotated, diagonal), shifts)
     return Learnt(statistics, sketched, diagonal, last), transformed, length
 
 
-def _turn(old: Learnt, rotation: Rotation, exponent: jax.Array, renews: jax.Array) -> Learnt:
-    statistics, change = eigenbases.turn(old.statistics, _at(rotation, old.statistics))
+def _turn(rotation: Rotation, exponent: jax.Array, renews: jax.Array, old: Learnt) -> Learnt:
+    statistics, change = eigenbases.turn(old.statistics, rotation)
     diagonal, sketched = eigenbases.diagonal(statistics, rotation, exponent), old.sketch
 
     def carry(vector: Vector) -> Vector:
         return trees.multiply(change.into(trees.divide(vector, old.diagonal)), diagonal)
 
+    def renew(sketched: Sketch) -> Sketch:
+        return sketch.renew(sketched, carry, diagonal, exponent, rotation.bundles.shifts())
+
     if sketched.is_kept:
-        renew = functools.partial(sketch.renew, carry=carry, like=diagonal, exponent=exponent)
         sketched = loops.rarely(renews, renew, sketched)
     return Learnt(statistics, sketched, diagonal, change.into(old.last_gradient))

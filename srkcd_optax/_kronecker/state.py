@@ -1,5 +1,6 @@
 """The stored state of `srkcd_kronecker`, and the parts that the code sees in it."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -15,7 +16,7 @@ from srkcd_optax._kronecker.preconditioner import Learnt
 from srkcd_optax._kronecker.sketch import Sketch
 from srkcd_optax._stages import loops, trees
 
-VECTORS = ("probe", "mean_square", "scales", "last_gradient", "velocity", "last_move")
+VECTORS = ("probe", "mean_square", "last_gradient", "velocity", "last_move")
 _UNUSED_NUMBERS = ("trust", "first_norm", "radius", "promised")
 
 
@@ -87,11 +88,9 @@ class Parts(NamedTuple):
     usual_length: jax.Array
 
 
-@jax.jit
 def load(state: Any) -> Parts:
-    """A positive `trust` marks a state that has one `first_norm` in place of the leaves' sizes."""
     statistics = Statistics(state.mean_square, state.floor, state.bases, state.covariances)
-    parts = Parts(
+    return Parts(
         read(Counters, state),
         sizes=state.probe,
         learnt=Learnt(statistics, read(Sketch, state), state.last_move, state.last_gradient),
@@ -100,7 +99,6 @@ def load(state: Any) -> Parts:
         span=state.calm,
         usual_length=state.usual_length,
     )
-    return loops.rarely(state.trust > 0, lambda parts: _with_one_size(parts, state), parts)
 
 
 def store(parts: Parts, unused: Any) -> KroneckerState:
@@ -129,15 +127,26 @@ def store(parts: Parts, unused: Any) -> KroneckerState:
     )
 
 
-def _with_one_size(parts: Parts, state: Any) -> Parts:
-    """The run goes on with the size that it had for all leaves, and a new measurement."""
-    size = state.first_norm / trees.size(parts.sizes) ** 0.5
-    last_gradient = trees.scale(size, parts.learnt.last_gradient)
-    return parts._replace(
-        sizes=[jnp.zeros_like(x) + size.astype(x.dtype) for x in parts.sizes],
-        learnt=parts.learnt._replace(diagonal=state.scales, last_gradient=last_gradient),
-        momentum=parts.momentum._replace(streak=0 * parts.momentum.streak),
-        curvature=0 * parts.curvature,
-        span=jnp.zeros_like(parts.span),
-        usual_length=parts.usual_length + jnp.log(jnp.where(size > 0, size, 1)),
+@functools.partial(jax.jit, static_argnames="entries")
+def migrated(state: Any, entries: float) -> Any:
+    """A positive `trust` marks a state that has one `first_norm` in place of the leaves' sizes.
+
+    The run goes on with the size that it had for all its `entries`, and a new measurement.
+    """
+    old, size = state.trust > 0, state.first_norm / entries**0.5
+
+    def vectors(fields: tuple[Any, ...]) -> tuple[Any, ...]:
+        sizes = jax.tree.map(
+            lambda zero: zero + size.astype(zero.dtype), trees.zeros_like(fields[0])
+        )
+        return sizes, trees.scale(size, fields[1]), state.scales
+
+    fields = loops.rarely(old, vectors, (state.probe, state.last_gradient, state.last_move))
+    return state._replace(
+        **dict(zip(("probe", "last_gradient", "last_move"), fields, strict=True)),
+        **{
+            name: jnp.where(old, 0, getattr(state, name))
+            for name in ("alarms", "curvature", "calm")
+        },
+        usual_length=state.usual_length + jnp.log(jnp.where(old & (size > 0), size, 1)),
     )

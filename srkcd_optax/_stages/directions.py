@@ -23,16 +23,19 @@ def normal_like(key: jax.Array, tree: Tree) -> Tree:
     return jax.tree.unflatten(structure, [noise(*pair) for pair in enumerate(leaves)])
 
 
-def uniform_like(seed: jax.typing.ArrayLike, tree: Tree) -> Tree:
+def uniform_like(seed: jax.typing.ArrayLike, tree: Tree, shifts: Tree = None) -> Tree:
     """Entries spread over (-1, 1), from a hash of `seed` and their place in the tree.
 
     Unlike `jax.random`, this adds next to nothing to a step's compile time, and gives
-    the same numbers however the entries are split into leaves.
+    the same numbers however the entries are split into leaves. `shifts` move the places.
     """
     leaves, structure = jax.tree.flatten(tree)
     salt, first, found = _scramble(jnp.asarray(seed).astype(jnp.uint32) + 1), 0, []
-    for leaf in leaves:
-        places, stride = versions.zeros_like(leaf, jnp.uint32) + jnp.uint32(first % 2**32), 1
+    for leaf, shift in zip(leaves, jax.tree.leaves(shifts) or [0] * len(leaves), strict=True):
+        places, stride = (
+            versions.zeros_like(leaf, jnp.uint32) + (jnp.uint32(first % 2**32) + shift),
+            1,
+        )
         for axis in reversed(range(leaf.ndim)):
             index = jax.lax.broadcasted_iota(jnp.uint32, leaf.shape, axis)
             places, stride = places + jnp.uint32(stride % 2**32) * index, stride * leaf.shape[axis]
@@ -43,9 +46,9 @@ def uniform_like(seed: jax.typing.ArrayLike, tree: Tree) -> Tree:
     return jax.tree.unflatten(structure, found)
 
 
-def signs_like(seed: jax.typing.ArrayLike, tree: Tree) -> Tree:
+def signs_like(seed: jax.typing.ArrayLike, tree: Tree, shifts: Tree = None) -> Tree:
     """As `uniform_like`, with entries of magnitude 1."""
-    return jax.tree.map(jnp.sign, uniform_like(seed, tree))
+    return jax.tree.map(jnp.sign, uniform_like(seed, tree, shifts))
 
 
 def _scramble(bits: jax.Array) -> jax.Array:

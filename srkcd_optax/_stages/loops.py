@@ -81,3 +81,11 @@ def rarely(condition: jax.Array, advance: Callable[[Carry], Carry], carry: Carry
     """As `when`, but an idle call copies nothing, and under `vmap` it computes nothing."""
     once = while_loop(lambda c: c[0], lambda c: (c[0] & False, advance(c[1])), (condition, carry))
     return once[1]
+
+
+def settled(array: jax.Array) -> jax.Array:
+    """The array, which XLA has to finish before it is read.
+
+    It passes through a loop that never turns. On a CPU, `optimization_barrier` stops no fusion.
+    """
+    return rarely(jnp.abs(array.ravel()[0]) < -1, jnp.negative, array)

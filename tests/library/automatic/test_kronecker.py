@@ -203,6 +203,12 @@ def test_the_memory_is_as_documented(shapes, sides, rows):
     assert 0 < entries(state) - stated < 2 * rows + 30
 
 
+def test_bases_too_large_to_index_are_refused():
+    with pytest.raises(ValueError, match="max_side below 50000"):
+        huge = jax.ShapeDtypeStruct((50_000, 50_000), "float32")
+        jax.eval_shape(so.srkcd_kronecker(10, max_side=50_000).init, huge)
+
+
 def test_every_product_asks_for_full_precision():
     tx, params = so.srkcd_kronecker(10), jnp.ones((5, 4))
     step = jax.jit(lambda *carry: support.step(tx, support.quadratic(1.0), *carry))

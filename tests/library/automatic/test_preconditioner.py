@@ -8,6 +8,7 @@ import pytest
 from srkcd_optax._calling.bundles import Bundles
 from srkcd_optax._calling.leaves import Leaves
 from srkcd_optax._kronecker import blocks, eigenbases, sketch
+from srkcd_optax._kronecker.layout import Layout
 from srkcd_optax._kronecker.preconditioner import Factor
 from srkcd_optax._kronecker.rotation import Rotation
 from tests.support import assert_close
@@ -18,7 +19,7 @@ LAYER = {"bias": np.zeros(3, np.float32), "kernel": np.zeros((4, 3), np.float32)
 def rotation_of(params, matrices=()):
     leaves = Leaves(params, params)
     bundles = Bundles.of(leaves.vector(params, ""), leaves.dtypes)
-    return Rotation(list(matrices), blocks.arrange(leaves.described, 512, None), bundles)
+    return Rotation(list(matrices), Layout(blocks.arrange(leaves.described, 512, None)), bundles)
 
 
 def orthogonal(rng, size):
@@ -56,7 +57,7 @@ def test_the_bases_are_the_eigenvectors_of_the_samples_covariances():
         statistics = jax.lax.fori_loop(
             0, 10, learn, eigenbases.start([samples[0]], rotation.layout)
         )
-        return rotation.layout.unflatten(eigenbases.turn(statistics, rotation)[0].bases)
+        return rotation.layout.read(eigenbases.turn(statistics, rotation)[0].bases)
 
     for basis, spec in zip(run(), ("nij,nkj->ik", "nji,njk->ik"), strict=True):
         expected = np.linalg.eigh(np.einsum(spec, samples, samples))[1][:, ::-1]
