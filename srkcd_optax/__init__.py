@@ -12,7 +12,7 @@ from srkcd_optax._runge_kutta import RungeKuttaState, runge_kutta
 from srkcd_optax._srkcd import SRKCDState, srkcd
 from srkcd_optax._stagewise import StagewiseState, repeat_batches, srkcd_stagewise
 from srkcd_optax._tuning_free import TuningFreeState, srkcd_tuning_free
-from srkcd_optax._with_loss import with_loss
+from srkcd_optax._with_loss import TrackedState, with_loss
 
 __version__ = "0.1.0"
 
@@ -23,6 +23,7 @@ __all__ = [
     "RungeKuttaState",
     "SRKCDState",
     "StagewiseState",
+    "TrackedState",
     "TuningFreeState",
     "least_squares",
     "repeat_batches",

@@ -3,5 +3,6 @@
 from tests.test_docs import TRAINERS, run
 
 
-def test_the_recipes_reach_their_known_answers():
+def test_the_recipes_reach_their_known_answers(monkeypatch):
+    monkeypatch.setenv("DDE_BACKEND", "jax")
     run(TRAINERS)

@@ -17,7 +17,8 @@ from srkcd_optax._stages.trees import Tree
 
 _NO_PARAMS = (
     f"This optimizer evaluates gradients near `params`, so it needs them: {EXAMPLE_CALL}. If the "
-    "caller passes only the gradient and the state, use srkcd_stagewise, which needs no more."
+    "caller passes only the gradient and the state, wrap the optimizer as with_loss(tx, loss, "
+    "track_params=True), or use srkcd_stagewise, which needs no more."
 )
 
 _NO_FUNCTION = (

@@ -1,8 +1,11 @@
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from flax import serialization
 from flax.training.train_state import TrainState
 
 import srkcd_optax as so
@@ -55,11 +58,38 @@ def test_a_trainer_that_passes_too_little_is_told_what_works(kind):
     with pytest.raises(ValueError, match="with_loss"):
         tx.update(w, tx.init(w), w)
     for bound in (tx, so.with_loss(tx, bowl)):
-        with pytest.raises(ValueError, match=r"needs them.*srkcd_stagewise"):
+        with pytest.raises(ValueError, match=r"needs them.*track_params.*srkcd_stagewise"):
             bound.update(w, tx.init(w))
 
 
+@pytest.mark.parametrize("kind", [SRKCD, slow(KRONECKER)], ids=str)
+def test_tracked_parameters_serve_a_trainer_that_passes_none(kind):
+    tx = so.with_loss(trained_part(kind.build()), loss, track_params=True)
+
+    @functools.partial(jax.jit, donate_argnums=(0, 1))
+    def step(params, state):
+        updates, state = tx.update(jax.grad(loss)(params), state)
+        return optax.apply_updates(params, updates), state
+
+    params = jax.tree.map(jnp.array, START)
+    state = tx.init(params)
+    for _ in range(3):
+        params, state = step(params, state)
+        state = serialization.from_bytes(state, serialization.to_bytes(state))
+    assert_close(params["w"], kind.expected(bowl, START["w"], 3), 1e-4)
+    assert_close(state.params, params, 0)
+    assert optax.tree.get(state, "count") == 3
+
+
+def test_parameters_that_are_passed_replace_the_tracked_ones():
+    tx, w = so.with_loss(SRKCD.build(), bowl, track_params=True), START["w"] + 3
+    _, state = tx.update(jax.grad(bowl)(w), tx.init(START["w"]), w)
+    assert_close(state.params, SRKCD.expected(bowl, w, 1))
+
+
 def test_bad_arguments():
+    with pytest.raises(TypeError, match="track_params"):
+        so.with_loss(SRKCD.build(), bowl, track_params="yes")
     with pytest.raises(TypeError, match="transformation first"):
         so.with_loss(bowl, SRKCD.build())
     with pytest.raises(TypeError, match="not its result"):
