@@ -139,7 +139,8 @@ def migrated(state: Any, entries: float) -> Any:
         sizes = jax.tree.map(
             lambda zero: zero + size.astype(zero.dtype), trees.zeros_like(fields[0])
         )
-        return sizes, trees.scale(size, fields[1]), state.scales
+        diagonal = jax.tree.map(lambda x, like: x.astype(like.dtype), state.scales, fields[2])
+        return sizes, trees.scale(size, fields[1]), diagonal
 
     fields = loops.rarely(old, vectors, (state.probe, state.last_gradient, state.last_move))
     return state._replace(
