@@ -4,7 +4,6 @@ import dataclasses
 import functools
 import itertools
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Literal, get_args
 
 import jax
@@ -12,8 +11,9 @@ import numpy as np
 import optax
 
 import srkcd_optax as so
-from experiments.bench import meters, programs, workloads
-from experiments.common import cli, data, plotting, results
+from experiments.bench import meters, programs, report, scale, workloads
+from experiments.bench.meters import row
+from experiments.common import cli, data, results
 from experiments.common.results import Record
 from experiments.models import CNN
 from experiments.pinns.equations import EQUATIONS
@@ -33,6 +33,10 @@ Group = Literal[
     "pinn",
     "batches",
     "metric",
+    "small",
+    "depth",
+    "sweep",
+    "devices",
 ]
 STEPS_PER_CALL = 3
 _LEG, _EARLY_LEGS = 64, 3  # gradients; the first legs renew the metric more often
@@ -59,11 +63,6 @@ class Options(cli.CommonOptions):
         return max(size // self.shrink, 1)
 
 
-def _row(measure: str, samples: np.ndarray | float, target: float | None = None) -> Record:
-    low, middle, high = np.quantile(samples, [0.25, 0.5, 0.75])
-    return {"measure": measure, "value": middle, "quartiles": [low, high], "target": target}
-
-
 def _beside_momentum(
     options: Options, name: str, work: workloads.Workload, stages: int, target: float
 ) -> Iterator[Record]:
@@ -80,9 +79,9 @@ def _beside_momentum(
     t = meters.run_times(contenders, options.rounds)
     for form, most in forms.items():
         measure = f"{name}, {stages} stages{form} / {stages} momentum steps"
-        yield _row(f"{measure}, both in a scan", t[f"many{form}"] / t["scan"], most)
-        yield _row(f"{measure}, a call for each step", t[f"one{form}"] / t["calls"], most)
-    yield _row(f"{name}, {stages} stages, without `grad=` / with it", t["no grad"] / t["one"])
+        yield row(f"{measure}, both in a scan", t[f"many{form}"] / t["scan"], most)
+        yield row(f"{measure}, a call for each step", t[f"one{form}"] / t["calls"], most)
+    yield row(f"{name}, {stages} stages, without `grad=` / with it", t["no grad"] / t["one"])
 
 
 def _wide(options: Options) -> Iterator[Record]:
@@ -97,14 +96,14 @@ def _cnn(options: Options) -> Iterator[Record]:
         yield from _beside_momentum(options, "CNN", work, stages, 1.10)
     pair = {"ours": programs.srkcd(work, 1), "sgd": programs.sgd(work)}
     t = meters.run_times({k: p._replace(calls=10) for k, p in pair.items()}, options.rounds)
-    yield _row("CNN, one stage / `optax.sgd`", t["ours"] / t["sgd"], 1.05)
+    yield row("CNN, one stage / `optax.sgd`", t["ours"] / t["sgd"], 1.05)
 
 
 def _mlp(options: Options) -> Iterator[Record]:
     work = options.mlp(256, 4096)
     pair = {"ours": programs.srkcd(work, 10), "bare": programs.gradient(work).scanned(10)}
     t = meters.run_times(pair, options.rounds)
-    yield _row("compute-bound MLP, 10 stages / 10 bare gradients", t["ours"] / t["bare"], 1.05)
+    yield row("compute-bound MLP, 10 stages / 10 bare gradients", t["ours"] / t["bare"], 1.05)
 
 
 def _compile(options: Options) -> Iterator[Record]:
@@ -112,9 +111,9 @@ def _compile(options: Options) -> Iterator[Record]:
     steps = {str(s): programs.srkcd(work, s) for s in (5, 500)}
     steps["three_term"] = programs.srkcd(work, 500, three_term=True)
     t = meters.compile_times(steps, options.rounds)
-    yield _row("CNN, compile time at 500 stages / at 5", t["500"] / t["5"], 1.2)
+    yield row("CNN, compile time at 500 stages / at 5", t["500"] / t["5"], 1.2)
     measure = "CNN, compile time at 500 stages, with `three_term` / without"
-    yield _row(measure, t["three_term"] / t["500"])
+    yield row(measure, t["three_term"] / t["500"])
 
 
 def _memory(options: Options) -> Iterator[Record]:
@@ -122,7 +121,7 @@ def _memory(options: Options) -> Iterator[Record]:
     for word, pass_grad, target in (("with", True, 2.0), ("without", False, 3.0)):
         for s in (5, 500):
             copies = meters.extra_copies(programs.srkcd(work, s, pass_grad=pass_grad), work)
-            yield _row(f"CNN, extra parameter copies at {s} stages, {word} `grad=`", copies, target)
+            yield row(f"CNN, extra parameter copies at {s} stages, {word} `grad=`", copies, target)
     chained = optax.chain(optax.add_decayed_weights(0.1), so.srkcd(programs.RATE, 5))
     others = {
         "with `three_term`": programs.srkcd(work, 5, three_term=True),
@@ -130,7 +129,7 @@ def _memory(options: Options) -> Iterator[Record]:
     }
     for name, program in others.items():
         copies = meters.extra_copies(program, work)
-        yield _row(f"CNN, extra parameter copies at 5 stages, {name}", copies)
+        yield row(f"CNN, extra parameter copies at 5 stages, {name}", copies)
 
 
 def _scaling(options: Options) -> Iterator[Record]:
@@ -141,9 +140,9 @@ def _scaling(options: Options) -> Iterator[Record]:
         contenders[f"sgd {size}"] = programs.sgd(work).scanned(5 * STEPS_PER_CALL)
     t = meters.run_times(contenders, options.rounds)
     ours, sgd = (t[f"{name} large"] / t[f"{name} small"] / 10 for name in ("ours", "sgd"))
-    yield _row("MLP, growth of time per parameter at ten times the size, 5 stages", ours)
-    yield _row("the same for SGD", sgd)
-    yield _row("the first growth / the second", ours / sgd, 1.0)
+    yield row("MLP, growth of time per parameter at ten times the size, 5 stages", ours)
+    yield row("the same for SGD", sgd)
+    yield row("the first growth / the second", ours / sgd, 1.0)
 
 
 def _alternatives(options: Options) -> Iterator[Record]:
@@ -154,10 +153,10 @@ def _alternatives(options: Options) -> Iterator[Record]:
         "with `nn.Conv`": programs.srkcd(options.cnn(native_conv=True), 5),
     }
     t = meters.run_times({"ours": programs.srkcd(work, 5), **others}, options.rounds)
-    yield from (_row(f"CNN, 5 stages {name} / ours", t[name] / t["ours"]) for name in others)
+    yield from (row(f"CNN, 5 stages {name} / ours", t[name] / t["ours"]) for name in others)
     pair = {str(unroll): programs.srkcd(tiny, 21, unroll=unroll).scanned(100) for unroll in (1, 4)}
     t = meters.run_times(pair, options.rounds)
-    yield _row("tiny MLP, 21 stages with `unroll=4` / without", t["4"] / t["1"])
+    yield row("tiny MLP, 21 stages with `unroll=4` / without", t["4"] / t["1"])
 
 
 def _leaves(options: Options) -> Iterator[Record]:
@@ -168,7 +167,7 @@ def _leaves(options: Options) -> Iterator[Record]:
         "sgd": programs.sgd(work, 0.9).scanned(100),
     }
     t = meters.run_times(pair, options.rounds)
-    yield _row(f"{count:,} small leaves, 5 stages / 5 momentum steps", t["ours"] / t["sgd"])
+    yield row(f"{count:,} small leaves, 5 stages / 5 momentum steps", t["ours"] / t["sgd"])
 
 
 def _pinn(options: Options) -> Iterator[Record]:
@@ -177,13 +176,13 @@ def _pinn(options: Options) -> Iterator[Record]:
         "adam": (optax.adam(programs.RATE), None),
         "srkcd_tuning_free": (so.srkcd_tuning_free(), 3.0),
         "srkcd_adaptive": (so.srkcd_adaptive(programs.RATE), 3.0),
-        "srkcd_kronecker": (so.srkcd_kronecker(10_000), None),
+        "srkcd_kronecker": (so.srkcd_kronecker(10_000), 4.0),
         "optax.lbfgs": (optax.lbfgs(), None),
     }
     steps = {name: programs.with_value(work, tx) for name, (tx, _) in contenders.items()}
     t = meters.compile_times(steps, options.rounds)
     for name, (_, target) in list(contenders.items())[1:]:
-        yield _row(f"PINN, compile time of `{name}` / Adam's", t[name] / t["adam"], target)
+        yield row(f"PINN, compile time of `{name}` / Adam's", t[name] / t["adam"], target)
 
 
 def _batches(options: Options) -> Iterator[Record]:
@@ -202,31 +201,44 @@ def _batches(options: Options) -> Iterator[Record]:
         }
         t = meters.interleave(pair, options.rounds, lambda curve: curve["seconds"][-1])
         measure = f"{name} on mini-batches, `srkcd_tuning_free`'s time per gradient / Adam's"
-        yield _row(measure, t["srkcd_tuning_free"] / np.maximum(t["Adam cosine"], 1e-4), 1.4)
+        yield row(measure, t["srkcd_tuning_free"] / np.maximum(t["Adam cosine"], 1e-4), 1.4)
 
 
-def _metric(options: Options) -> Iterator[Record]:
-    """Legs of whole runs, because the metric's upkeep is spread over many updates."""
-    network = Network(EQUATIONS["burgers"], options.scaled(256), options.scaled(1024), depth=4)
+def _per_gradient(
+    options: Options, network: Network, rivals: dict[str, methods.Variant], leg: int
+) -> dict[str, np.ndarray]:
+    """Ours over each rival's, in legs of whole runs: the metric's upkeep is spread over those."""
     count = _EARLY_LEGS + 1 + options.rounds
-    problem = Problem(network.init, network.loss, None, count * _LEG, draw=network.draw)
-    rivals = {
-        "a bare gradient's": (methods.Variant("SGD", "", lambda rate, _: optax.sgd(rate)), 1.15),
-        "SOAP's, new bases every 2 steps": (methods.soaps([(0.95, 0.95)], 2)[0], 1.0),
-        "SOAP's, new bases every 10 steps": (methods.soaps([(0.95, 0.95)], 10)[0], 1.0),
-    }
-    variants = {"ours": methods.kronecker()} | {name: v for name, (v, _) in rivals.items()}
+    problem = Problem(network.init, network.loss, None, count * leg, draw=network.draw)
     steps = {}
-    for name, variant in variants.items():
+    for name, variant in ({"ours": methods.kronecker()} | rivals).items():
         legs = runs.legs(problem, variant, programs.RATE, options.seed, count)
         steps[name] = itertools.islice(legs, _EARLY_LEGS, None).__next__
     t = meters.interleave(steps, options.rounds, lambda leg: leg.seconds / leg.gradients)
-    for name, (_, target) in rivals.items():
-        yield _row(
-            f"wide PINN, `srkcd_kronecker`'s time per gradient / {name}",
-            t["ours"] / t[name],
-            target,
-        )
+    return {name: t["ours"] / t[name] for name in rivals}
+
+
+def _metric(options: Options) -> Iterator[Record]:
+    network = Network(EQUATIONS["burgers"], options.scaled(256), options.scaled(1024), depth=4)
+    rivals = {
+        "a bare gradient's": methods.Variant("SGD", "", lambda rate, _: optax.sgd(rate)),
+        "SOAP's, new bases every 2 steps": methods.soaps([(0.95, 0.95)], 2)[0],
+        "SOAP's, new bases every 10 steps": methods.soaps([(0.95, 0.95)], 10)[0],
+    }
+    ratios = _per_gradient(options, network, rivals, _LEG).items()
+    for (name, ratio), target in zip(ratios, (1.15, 1.0, 1.0), strict=True):
+        yield row(f"wide PINN, `srkcd_kronecker`'s time per gradient / {name}", ratio, target)
+
+
+def _small(options: Options) -> Iterator[Record]:
+    """The networks and the SOAP of the PINN benchmark."""
+    soap, ratios = {"SOAP": methods.soaps([(0.95, 0.95)], 2)[0]}, []
+    for equation in list(EQUATIONS.values())[:: options.shrink]:
+        network = Network(equation, options.scaled(32), options.scaled(256))
+        ratios.append(_per_gradient(options, network, soap, 8 * _LEG)["SOAP"])
+    measure = "small PINNs, `srkcd_kronecker`'s time per gradient / SOAP's"
+    yield row(f"{measure}, geometric mean", np.exp(np.mean(np.log(ratios), axis=0)), 1.2)
+    yield row(f"{measure}, the highest", max(ratios, key=np.median))
 
 
 _GROUPS = {
@@ -241,6 +253,14 @@ _GROUPS = {
     "pinn": _pinn,
     "batches": _batches,
     "metric": _metric,
+    "small": _small,
+    "depth": lambda options: scale.depth(
+        options.scaled, options.rounds, jax.random.key(options.seed)
+    ),
+    "sweep": lambda options: scale.sweep(
+        options.scaled, options.rounds, jax.random.key(options.seed)
+    ),
+    "devices": lambda options: scale.devices(options.scaled),
 }
 
 
@@ -253,22 +273,7 @@ def measure(options: Options) -> tuple[Record, Record]:
     return results.settings_of(options), {"rows": rows}
 
 
-def report(record: Record, out: Path) -> None:
-    def cells(row: Record) -> list[str]:
-        (low, high), target = row["quartiles"], row["target"]
-        spread = f"{low:.2f} to {high:.2f}" if low < high else ""
-        verdict = (
-            ""
-            if target is None
-            else f"{target:.2f}, " + ("met" if round(row["value"], 2) <= target else "missed")
-        )
-        return [row["measure"], f"{row['value']:.2f}", spread, verdict]
-
-    rows = [cells(row) for row in record["results"]["rows"]]
-    print(plotting.table(["measure", "median", "quartiles", "target"], rows))
-
-
-SCRIPT = cli.Script("benchmark", Options, measure, report)
+SCRIPT = cli.Script("benchmark", Options, measure, report.report)
 
 if __name__ == "__main__":
     SCRIPT.main()

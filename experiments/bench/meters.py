@@ -1,6 +1,7 @@
 """Measures run time, compile time and memory."""
 
 import functools
+import re
 import time
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -11,6 +12,12 @@ import numpy as np
 
 from experiments.bench.programs import Program
 from experiments.bench.workloads import Workload
+from experiments.common.results import Record
+
+
+def row(measure: str, samples: np.ndarray | float, target: float | None = None) -> Record:
+    low, middle, high = np.quantile(samples, [0.25, 0.5, 0.75])
+    return {"measure": measure, "value": middle, "quartiles": [low, high], "target": target}
 
 
 def interleave(
@@ -66,3 +73,14 @@ def extra_copies(program: Program, work: Workload) -> float:
     size = sum(leaf.nbytes for leaf in jax.tree.leaves(work.params))
     step = program.compile().memory_analysis()
     return (step.temp_size_in_bytes - bare.temp_size_in_bytes - size) / size
+
+
+def scratch(program: Program, unit: Any) -> float:
+    """All of a step's temporaries, in copies of the arrays in `unit`."""
+    size = sum(leaf.nbytes for leaf in jax.tree.leaves(unit))
+    return program.compile().memory_analysis().temp_size_in_bytes / size
+
+
+def occurrences(program: Program, pattern: str) -> int:
+    """In the compiled program. One inside a loop counts once."""
+    return len(re.findall(pattern, program.compile().as_text()))

@@ -29,13 +29,22 @@ class Program(NamedTuple):
 
     def scanned(self, length: int) -> "Program":
         """The same step `length` times, in one call."""
+        return self.over(jax.tree.map(lambda x: jnp.stack([x] * length), self.batch))
+
+    def over(self, batches: Any) -> "Program":
+        """A step on each of the `batches`, in one call."""
 
         def step(carry: Any, batches: Any) -> Any:
             return jax.lax.scan(lambda c, batch: (self.step(c, batch), None), carry, batches)[0]
 
-        return Program(
-            step, self.carry, jax.tree.map(lambda x: jnp.stack([x] * length), self.batch)
-        )
+        return Program(step, self.carry, batches)
+
+    def swept(self, members: int) -> "Program":
+        """Under `vmap`, on one shared batch. The first part of the carry is the parameters."""
+        params, *rest = jax.tree.map(lambda x: jnp.stack([x] * members), self.carry)
+        sizes = jnp.linspace(1, 0.7, members)
+        params = jax.vmap(optax.tree.scale)(sizes, params)
+        return self._replace(step=jax.vmap(self.step, (0, None)), carry=(params, *rest))
 
 
 def optimizer(work: Workload, tx: Any, *, pass_grad: bool = True) -> Program:

@@ -37,6 +37,34 @@ def wide_mlp(widths: tuple[int, ...], key: jax.Array) -> Workload:
     return _classifier(MLP((*widths, 10), jnp.tanh), jax.random.normal(key, (32, 784)), key)
 
 
+def deep(layers: int, width: int, key: jax.Array) -> Workload:
+    """Equal layers, on eight examples."""
+    model, batch = MLP((width,) * layers, jnp.tanh), jax.random.normal(key, (8, width))
+    return Workload(
+        model.init(key, batch), lambda p, x: jnp.mean((model.apply(p, x) - x) ** 2), batch
+    )
+
+
+def with_cheap_loss(work: Workload) -> Workload:
+    """A sum over the leaves, so that the optimizer is all there is to compile."""
+
+    def loss(params: Any, centre: jax.Array) -> jax.Array:
+        return sum((jnp.sum((leaf - centre) ** 2) for leaf in jax.tree.leaves(params)), 0 * centre)
+
+    return Workload(work.params, loss, jnp.ones(()))
+
+
+def frozen_layer(side: int, key: jax.Array) -> Workload:
+    """A few parameters before a large matrix, which is the batch."""
+
+    def loss(params: jax.Array, matrix: jax.Array) -> jax.Array:
+        return jnp.mean((jnp.tanh(matrix @ jnp.resize(params, (side,))) - 0.1) ** 2)
+
+    return Workload(
+        jax.random.normal(key, (32,)), loss, jax.random.normal(key, (side, side)) / side**0.5
+    )
+
+
 def small_leaves(count: int, key: jax.Array) -> Workload:
     """So little arithmetic that the cost of each leaf is all there is."""
 
