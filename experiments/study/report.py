@@ -79,6 +79,7 @@ def _draw_curves(path: Path, problems: Record, x: str) -> None:
                 scores = np.clip(results.floats(curve["score"]), FLOOR, 1e3)
                 axis.semilogy(curve[x], scores, **_style(method))
             axis.set(title=title(name, problem), xlabel=x, ylabel="score")
+            axis.set_xscale("log" if x == "seconds" else "linear")
         _legend(axes, len(problems))
 
 
