@@ -16,7 +16,7 @@ demo: $(VENV)/.experiments
 	$(BIN)/python -m experiments.wave_demo
 
 docs: $(VENV)/.docs
-	PATH="$(abspath $(BIN)):$$PATH" mkdocs build
+	PATH="$(abspath $(BIN)):$$PATH" python docs/build.py
 
 test: $(VENV)/.dev
 	$(PYTEST) -m "not slow"
