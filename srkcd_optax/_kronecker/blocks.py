@@ -83,9 +83,8 @@ def arrange(leaves: Sequence[Leaf], max_side: int, stacked: bool | None) -> tupl
         free = [j for j in siblings[leaves[i].path[:-1]] if j not in taken]
         # In a flat list of weights and biases, a matrix's own bias comes next.
         free.sort(key=lambda j: (j < i, j))
-        block = _with_bias(
-            _alone(i, leaves[i], max_side, stacked is not False), leaves, free, max_side
-        )
+        alone = _alone(i, leaves[i], max_side, stacked is not False)
+        block = _with_bias(alone, leaves, free, max_side)
         if block.stacked and stacked is None and not _is_a_stack(block, leaves):
             block = _alone(i, leaves[i], max_side, False)
         taken.update(block.leaves)

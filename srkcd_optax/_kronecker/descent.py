@@ -86,10 +86,8 @@ def find(
     learnt, gradient, change = preconditioner.advance(
         learnt, rotation, sized, entries, count, settings.exponent
     )
-    factor, gradient_norm = (
-        Factor(learnt.sketch, learnt.diagonal, rotation, moving),
-        norms.norm(sized),
-    )
+    factor = Factor(learnt.sketch, learnt.diagonal, rotation, moving)
+    gradient_norm = norms.norm(sized)
     finite = jnp.isfinite(gradient_norm + origin.loss) & _own_is_finite(origin)
     usable = finite & (gradient_norm > 0)
     unit = trees.invertible(jnp.where(usable, gradient_norm, 1))

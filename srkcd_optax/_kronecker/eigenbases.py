@@ -46,14 +46,11 @@ def learn(
     dtype = statistics.floor.dtype
     rate = jnp.where(valid, jnp.maximum(RATE, 1 / (count.astype(dtype) + 1)), 0)
     squares = entrywise(jnp.square, sample)
-    products, kept = (
-        trees.scale(rate, rotation.products(sample)),
-        (1 - rate) * statistics.covariances,
-    )
+    products = trees.scale(rate, rotation.products(sample))
     return statistics._replace(
         variances=trees.add_scaled(trees.scale(1 - rate, statistics.variances), rate, squares),
         floor=jnp.where(valid, _next_floor(statistics, squares), statistics.floor),
-        covariances=rotation.layout.add(kept, products),
+        covariances=rotation.layout.add((1 - rate) * statistics.covariances, products),
     )
 
 

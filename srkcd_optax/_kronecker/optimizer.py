@@ -130,9 +130,8 @@ def srkcd_kronecker(
         objective = objective_of(updates, params, extra_args)
         layout = fit.layout_of(state, objective, options)
         state = migrated(state, trees.size(objective.start))
-        call = Call(
-            objective, state, VECTORS, fit.bundled(layout, objective.leaves.described, state)
-        )
+        stacks = fit.bundled(layout, objective.leaves.described, state)
+        call = Call(objective, state, VECTORS, stacks)
         rotation = Rotation([], layout, call.bundles)
         stages = hyper.stages_at(max_stages, state.count)
         given = (total_steps, damping, stages, momentum, exponent, radius)

@@ -68,9 +68,8 @@ def shrink(sketch: Sketch, vector: Vector, shifts: Vector | None) -> Vector:
         return vector
     row, factors = _as_row(vector, shifts), sketch.factors
     along = contract("kn,n->k", sketch.directions, row)
-    return _from_row(
-        row + contract("k,kn->n", (factors - 1) * along, sketch.directions), vector, shifts
-    )
+    change = contract("k,kn->n", (factors - 1) * along, sketch.directions)
+    return _from_row(row + change, vector, shifts)
 
 
 def note(sketch: Sketch, sample: Vector, shifts: Vector | None, count: jax.Array) -> Sketch:
