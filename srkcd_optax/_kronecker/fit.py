@@ -10,6 +10,7 @@ from srkcd_optax._calling.bundles import Layers
 from srkcd_optax._calling.constraint import Constraint
 from srkcd_optax._calling.leaves import Leaf
 from srkcd_optax._calling.objective import Objective
+from srkcd_optax._engine.parts import read
 from srkcd_optax._kronecker import blocks, sketch
 from srkcd_optax._kronecker.layout import DEEP, Layout
 
@@ -61,7 +62,7 @@ def layout_of(state: Any, objective: Objective, options: Options) -> Layout:
 
 def bundled(layout: Layout, leaves: Sequence[Leaf], state: Any) -> list[Layers]:
     """The stacks to keep as one array. A sketch's stored rows fix the bundles of complex leaves."""
-    if len(state.samples) == sketch.BATCH and any(leaf.dtype.kind == "c" for leaf in leaves):
+    if read(sketch.Sketch, state).is_kept and any(leaf.dtype.kind == "c" for leaf in leaves):
         return []
     return [stack.layers for stack in layout.stacks if len(stack.layers) >= DEEP]
 

@@ -87,7 +87,7 @@ def _unstacked(rotation: Rotation, arrays: list[jax.Array], vector: Vector) -> V
     bundles, leaves = _opened(rotation, vector)
     for (block, layers, _), array in zip(rotation.layout.stacks, arrays, strict=True):
         if layers in bundles:
-            bundles[layers] = block.to_bundle(array).reshape(bundles[layers].shape)
+            bundles[layers] = block.to_bundle(array)
         else:
             for column, part in zip(zip(*layers, strict=True), block.scatter(array), strict=True):
                 leaves |= zip(column, jnp.unstack(part), strict=True)

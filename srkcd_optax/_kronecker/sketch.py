@@ -83,7 +83,7 @@ def renew(
     carry: Callable[[Vector], Vector],
     like: Vector,
     exponent: jax.Array,
-    shifts: Vector | None = None,
+    shifts: Vector | None,
 ) -> Sketch:
     """Takes in the samples, and moves to the coordinates that `carry` leads to."""
     lengths = jnp.linalg.norm(sketch.samples, axis=1)

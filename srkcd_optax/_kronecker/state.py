@@ -135,19 +135,22 @@ def migrated(state: Any, entries: float) -> Any:
     """
     old, size = state.trust > 0, state.first_norm / entries**0.5
 
-    def vectors(fields: tuple[Any, ...]) -> tuple[Any, ...]:
-        sizes = jax.tree.map(
-            lambda zero: zero + size.astype(zero.dtype), trees.zeros_like(fields[0])
+    def convert(vectors: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
+        sizes, last_gradient, diagonal = vectors
+        return (
+            jax.tree.map(lambda zero: zero + size.astype(zero.dtype), trees.zeros_like(sizes)),
+            trees.scale(size, last_gradient),
+            jax.tree.map(lambda x, like: x.astype(like.dtype), state.scales, diagonal),
         )
-        diagonal = jax.tree.map(lambda x, like: x.astype(like.dtype), state.scales, fields[2])
-        return sizes, trees.scale(size, fields[1]), diagonal
 
-    fields = loops.rarely(old, vectors, (state.probe, state.last_gradient, state.last_move))
+    vectors = state.probe, state.last_gradient, state.last_move
+    sizes, last_gradient, diagonal = loops.rarely(old, convert, vectors)
     return state._replace(
-        **dict(zip(("probe", "last_gradient", "last_move"), fields, strict=True)),
-        **{
-            name: jnp.where(old, 0, getattr(state, name))
-            for name in ("alarms", "curvature", "calm")
-        },
+        probe=sizes,
+        last_gradient=last_gradient,
+        last_move=diagonal,
+        alarms=jnp.where(old, 0, state.alarms),
+        curvature=jnp.where(old, 0, state.curvature),
+        calm=jnp.where(old, 0, state.calm),
         usual_length=state.usual_length + jnp.log(jnp.where(old & (size > 0), size, 1)),
     )

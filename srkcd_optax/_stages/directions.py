@@ -32,10 +32,8 @@ def uniform_like(seed: jax.typing.ArrayLike, tree: Tree, shifts: Tree = None) ->
     leaves, structure = jax.tree.flatten(tree)
     salt, first, found = _scramble(jnp.asarray(seed).astype(jnp.uint32) + 1), 0, []
     for leaf, shift in zip(leaves, jax.tree.leaves(shifts) or [0] * len(leaves), strict=True):
-        places, stride = (
-            versions.zeros_like(leaf, jnp.uint32) + (jnp.uint32(first % 2**32) + shift),
-            1,
-        )
+        start = jnp.uint32(first % 2**32) + shift
+        places, stride = versions.zeros_like(leaf, jnp.uint32) + start, 1
         for axis in reversed(range(leaf.ndim)):
             index = jax.lax.broadcasted_iota(jnp.uint32, leaf.shape, axis)
             places, stride = places + jnp.uint32(stride % 2**32) * index, stride * leaf.shape[axis]
