@@ -60,14 +60,14 @@ class Bundles:
     def split(self, bundles: Vector) -> Vector:
         leaves: dict[int, jax.Array] = {}
         for group, bundle in zip(self.groups, bundles, strict=True):
-            # Else XLA compiles what leads to a stack once more for each of its leaves.
-            whole = loops.settled(bundle) if len(group) > 1 else bundle
-            leaves |= self.leaves_of(group, whole)
+            leaves |= self.leaves_of(group, bundle)
         return [leaves[i] for i in range(len(leaves))]
 
     def leaves_of(self, group: Layers, bundle: jax.Array) -> dict[int, jax.Array]:
         members = _all(group)
-        pieces = zip(members, self._cut(bundle, members), strict=True)
+        # Else XLA compiles what leads to a bundle once more for each of its leaves.
+        whole = loops.settled(bundle) if len(members) > 1 else bundle
+        pieces = zip(members, self._cut(whole, members), strict=True)
         return {i: piece.reshape(self.shapes[i]) for i, piece in pieces}
 
     @property
@@ -117,8 +117,10 @@ class Bundles:
 
 
 def joined(leaves: Vector) -> jax.Array:
-    """Their bundle."""
-    return jnp.concatenate([leaf.ravel() for leaf in leaves]) if len(leaves) > 1 else leaves[0]
+    """Their bundle. XLA would compile the joining into every kernel that reads it."""
+    if len(leaves) == 1:
+        return leaves[0]
+    return loops.settled(jnp.concatenate([leaf.ravel() for leaf in leaves]))
 
 
 def _all(group: Layers) -> list[int]:

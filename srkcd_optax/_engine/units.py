@@ -45,6 +45,6 @@ def _median(values: jax.Array, weights: jax.Array) -> jax.Array:
     return jnp.min(jnp.where(2 * below >= jnp.sum(weights), values, jnp.inf))
 
 
-def inverse(sizes: Vector) -> Vector:
-    """0 for an entry that is held."""
-    return [jnp.where(size != 0, 1 / size, 0) for size in sizes]
+def relative(vector: Vector, sizes: Vector) -> Vector:
+    """In units of the sizes, and 0 for an entry that is held."""
+    return [jnp.where(size != 0, x / size, 0) for x, size in zip(vector, sizes, strict=True)]

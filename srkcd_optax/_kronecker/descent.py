@@ -79,7 +79,6 @@ def find(
     sizes = units.advance(parts.sizes, origin.params, origin.incoming, rotation.bundles)
     free = _free(origin, parts.momentum.velocity)
     entries, moving = jnp.maximum(trees.total(free), 1), trees.multiply(sizes, free)
-    inverse = units.inverse(moving)
 
     sized = trees.multiply(origin.incoming, sizes)
     learnt, rotation = preconditioner.turn(parts.learnt, rotation, count, settings.exponent)
@@ -94,10 +93,11 @@ def find(
     gradient = trees.scale(1 / unit, gradient)
     direction = factor.to_move(gradient)
 
-    way, velocity = (trees.multiply(x, inverse) for x in (direction, parts.momentum.velocity))
+    way, velocity = units.relative(direction, moving), parts.momentum.velocity
     norm = trees.invertible(jnp.where(usable, norms.length(way), 1))
-    speed = norms.length(velocity)
-    heading = trees.ratio(-norms.dot(way, velocity), norm * speed)
+    speed = norms.length(units.relative(velocity, moving))
+    # Not with the relative velocity, which would then take memory until the way is known.
+    heading = trees.ratio(-norms.dot(units.relative(way, moving), velocity), norm * speed)
     reviewed = momentum.review(parts.momentum, jnp.where(usable, heading, 0))
     cosine, lags = norms.dot(gradient, gradient) / norm, _lags(origin, moving, unit, change)
 
@@ -112,9 +112,9 @@ def find(
         factor = factor._replace(units=trees.multiply(moving, [jnp.sqrt(s) for s in scales]))
         gradient = factor.from_gradient(trees.scale(1 / unit, origin.incoming))
         direction = factor.to_move(gradient)
-        norm = trees.invertible(norms.length(trees.multiply(direction, inverse)))
+        norm = trees.invertible(norms.length(units.relative(direction, moving)))
     length = norm / jnp.sqrt(entries)
-    reached = norms.length(trees.multiply(origin.params, inverse)) / jnp.sqrt(entries)
+    reached = norms.length(units.relative(origin.params, moving)) / jnp.sqrt(entries)
     epsilon = jnp.max(jnp.array([0.0, *origin.epsilons], length.dtype))
     shortest = epsilon ** (2 / 3) * jnp.maximum(reached, 1) / length
     share = decay * jnp.minimum(reviewed.trust, 1)

@@ -78,11 +78,9 @@ class Layout:
     def batches(self) -> dict[int, np.ndarray]:
         """For each side, where its matrices start, in equal rows. The last may repeat one."""
         starts: dict[int, list[int]] = {}
-        start = 0
-        for *layers, _, side in self.shapes:
-            for _ in range(math.prod(layers)):
-                starts.setdefault(side, []).append(start)
-                start += side**2
+        for firsts, shape in self._places():
+            offsets = np.arange(0, math.prod(shape), shape[-1] ** 2)
+            starts.setdefault(shape[-1], []).extend(np.add.outer(firsts, offsets).ravel())
         batches = {}
         for side, found in starts.items():
             rows = math.ceil(len(found) / max(_AT_ONCE // side**2, 1))

@@ -26,6 +26,6 @@ def add(
     """The `move` has `weight` times the velocity. The loss is smooth over the `span` δ."""
     signs = directions.signs_like(seed, move, descent.factor.rotation.bundles.shifts())
     random = descent.factor.spread(signs)
-    length = norms.length(trees.multiply(random, units.inverse(descent.sizes)))
+    length = norms.length(units.relative(random, descent.sizes))
     wanted = jnp.minimum(SHARE * weight * descent.speed, span * jnp.sqrt(descent.entries))
     return trees.add(move, stop_gradient(trees.scale(trees.ratio(wanted, length), random)))

@@ -13,12 +13,14 @@ import jax
 import jax.numpy as jnp
 from jax.lax import stop_gradient
 
+from srkcd_optax._calling.bundles import Bundles
 from srkcd_optax._calling.leaves import Leaf, Vector
 from srkcd_optax._engine import norms
 from srkcd_optax._kronecker import eigenbases, sketch
 from srkcd_optax._kronecker.eigenbases import Statistics
 from srkcd_optax._kronecker.layout import Layout
 from srkcd_optax._kronecker.rotation import Rotation
+from srkcd_optax._kronecker.rows import as_row, from_row
 from srkcd_optax._kronecker.sharding import left_to_the_compiler, replicated
 from srkcd_optax._kronecker.sketch import Sketch
 from srkcd_optax._stages import loops, trees
@@ -62,7 +64,7 @@ def _spread(factor: Factor, signs: Vector) -> Vector:
 
 
 def _to_move(factor: Factor, x: Vector) -> Vector:
-    shrunk = sketch.shrink(factor.sketch, x, factor.rotation.bundles.shifts())
+    shrunk = _shrink(factor.sketch, x, factor.rotation.bundles)
     scaled = trees.multiply(shrunk, factor.diagonal)
     return trees.multiply(factor.rotation.back(scaled), factor.units)
 
@@ -70,7 +72,13 @@ def _to_move(factor: Factor, x: Vector) -> Vector:
 def _from_gradient(factor: Factor, gradient: Vector) -> Vector:
     rotated = factor.rotation.into(trees.multiply(gradient, factor.units))
     scaled = trees.multiply(rotated, factor.diagonal)
-    return sketch.shrink(factor.sketch, scaled, factor.rotation.bundles.shifts())
+    return _shrink(factor.sketch, scaled, factor.rotation.bundles)
+
+
+def _shrink(sketched: Sketch, vector: Vector, bundles: Bundles) -> Vector:
+    if not sketched.is_kept:
+        return vector
+    return from_row(sketch.shrink(sketched, as_row(vector, bundles)), vector, bundles)
 
 
 def start(params: Any, leaves: Sequence[Leaf], layout: Layout, rank: int | None) -> Learnt:
@@ -138,10 +146,11 @@ def _learn(
     # The sketch's directions are only right for the diagonal that they were found with.
     held = (count >= EARLY) & sketched.is_kept
     diagonal = trees.select(held, diagonal, eigenbases.diagonal(statistics, rotation, exponent))
-    shifts = rotation.bundles.shifts()
-    sketched = sketch.note(sketched, trees.multiply(sample, diagonal), shifts, count)
+    if sketched.is_kept:
+        row = as_row(trees.multiply(sample, diagonal), rotation.bundles)
+        sketched = sketch.note(sketched, row, count)
     last = trees.select(length < jnp.inf, stop_gradient(rotated), last)
-    transformed = sketch.shrink(sketched, trees.multiply(rotated, diagonal), shifts)
+    transformed = _shrink(sketched, trees.multiply(rotated, diagonal), rotation.bundles)
     return Learnt(statistics, sketched, diagonal, last), transformed, length
 
 
@@ -149,12 +158,10 @@ def _turn(rotation: Rotation, exponent: jax.Array, renews: jax.Array, old: Learn
     statistics, change = eigenbases.turn(old.statistics, rotation)
     diagonal, sketched = eigenbases.diagonal(statistics, rotation, exponent), old.sketch
 
-    def carry(vector: Vector) -> Vector:
-        return trees.multiply(change.into(trees.divide(vector, old.diagonal)), diagonal)
-
-    def renew(sketched: Sketch) -> Sketch:
-        return sketch.renew(sketched, carry, diagonal, exponent, rotation.bundles.shifts())
+    def carry(row: jax.Array) -> jax.Array:
+        vector = trees.divide(from_row(row, diagonal, rotation.bundles), old.diagonal)
+        return as_row(trees.multiply(change.into(vector), diagonal), rotation.bundles)
 
     if sketched.is_kept:
-        sketched = loops.rarely(renews, renew, sketched)
+        sketched = loops.rarely(renews, lambda s: sketch.renew(s, carry, exponent), sketched)
     return Learnt(statistics, sketched, diagonal, change.into(old.last_gradient))

@@ -84,8 +84,16 @@ def rarely(condition: jax.Array, advance: Callable[[Carry], Carry], carry: Carry
 
 
 def settled(array: jax.Array) -> jax.Array:
-    """The array, which XLA has to finish before it is read.
+    """The array, which a CPU has to finish before it is read, or it may do so for each reader.
 
-    It passes through a loop that never turns. On a CPU, `optimization_barrier` stops no fusion.
+    There, `optimization_barrier` stops no fusion. It does hide that a loop never turns.
     """
-    return rarely(jnp.abs(array.ravel()[0]) < -1, jnp.negative, array)
+    return _settled(array) if is_compiling() else array
+
+
+@jax.jit  # to be traced once
+def _settled(array: jax.Array) -> jax.Array:
+    def through_a_loop(x: jax.Array) -> jax.Array:
+        return rarely(jax.lax.optimization_barrier(jnp.array(False)), jnp.zeros_like, x)
+
+    return jax.lax.platform_dependent(array, cpu=through_a_loop, default=lambda x: x)

@@ -14,6 +14,7 @@ from jax.sharding import PartitionSpec as P
 
 import srkcd_optax as so
 from srkcd_optax._kronecker import fit, layout
+from srkcd_optax._stages import loops
 from tests import support
 from tests.support import assert_close
 from tests.versions import set_mesh
@@ -182,3 +183,22 @@ def test_a_cpu_decomposes_one_matrix_at_a_time_and_an_accelerator_a_batch():
 
     assert decomposed("cpu") == ["36x36", "3x3", "4x4"]
     assert decomposed("cuda") == ["7x36x36", "7x5x3x3", "7x5x4x4"]
+
+
+def test_the_loops_that_only_hold_back_fusion_are_not_run_on_an_accelerator():
+    def loops_on(platform):
+        exported = jax.export.export(jax.jit(loops.settled), platforms=[platform])(np.ones(3, "f"))
+        return exported.mlir_module().count("stablehlo.while")
+
+    assert [loops_on(platform) for platform in ("cpu", "cuda", "tpu")] == [1, 0, 0]
+
+
+@pytest.mark.parametrize(
+    "rows", [[[np.nan, -np.inf], [-2, 0]], [[True], [False]], [[1j], [2]], np.zeros((2, 0))]
+)
+def test_settling_changes_neither_an_array_nor_its_tangent(rows):
+    rows = jnp.asarray(rows)
+    np.testing.assert_array_equal(jax.jit(jax.vmap(loops.settled))(rows), rows)
+    if rows.dtype != bool:
+        _, tangent = jax.jvp(jax.jit(loops.settled), (rows,), (2 * rows,))
+        np.testing.assert_array_equal(tangent, 2 * rows)

@@ -69,7 +69,7 @@ def test_the_sketch_keeps_the_top_singular_vectors_in_the_new_coordinates():
     samples = rng.normal(size=(sketch.BATCH, 50)) * np.geomspace(1, 1e-3, 50)
     samples, stretch = samples.astype(np.float32), rng.uniform(1, 3, 50).astype(np.float32)
     empty = sketch.start(Leaves(stretch, stretch).described, 5, jnp.float32)
-    renew = jax.jit(lambda s: sketch.renew(s, lambda v: [stretch * v[0]], [stretch], 0.75, None))
+    renew = jax.jit(lambda s: sketch.renew(s, lambda row: stretch * row, 0.75))
     found = renew(empty._replace(samples=samples))
     units = samples / np.linalg.norm(samples, axis=1, keepdims=True)
     _, singular, expected = np.linalg.svd(units * stretch)
@@ -84,7 +84,7 @@ def test_a_direction_shrinks_by_its_variance_over_what_the_sketch_misses(missed,
     axes = np.eye(1 + sketch.BATCH, dtype=np.float32)
     samples = (1 - missed) ** 0.5 * axes[0] + missed**0.5 * axes[1:]
     known = sketch.Sketch(axes[:1], np.float32([1 - missed]), np.float32([1]), samples)
-    found = sketch.renew(known, lambda vector: vector, [axes[0]], exponent, None)
+    found = sketch.renew(known, lambda row: row, exponent)
     share = (1 - missed) / (0.72 * (1 - missed) + 0.28)
     excess = share / (3e-4 * missed)
     np.testing.assert_allclose(found.factors**2, excess**-exponent, rtol=2e-3)
