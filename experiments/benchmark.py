@@ -232,13 +232,16 @@ def _metric(options: Options) -> Iterator[Record]:
 
 def _small(options: Options) -> Iterator[Record]:
     """The networks and the SOAP of the PINN benchmark."""
-    soap, ratios = {"SOAP": methods.soaps([(0.95, 0.95)], 2)[0]}, []
+    rivals = {"SOAP": methods.soaps([(0.95, 0.95)], 2)[0], "bare": methods.kronecker(rank=0)}
+    found = []
     for equation in list(EQUATIONS.values())[:: options.shrink]:
         network = Network(equation, options.scaled(32), options.scaled(256))
-        ratios.append(_per_gradient(options, network, soap, 8 * _LEG)["SOAP"])
+        found.append(_per_gradient(options, network, rivals, 8 * _LEG))
+    ratios, bare = [x["SOAP"] for x in found], [x["SOAP"] / x["bare"] for x in found]
     measure = "small PINNs, `srkcd_kronecker`'s time per gradient / SOAP's"
     yield row(f"{measure}, geometric mean", np.exp(np.mean(np.log(ratios), axis=0)), 1.2)
     yield row(f"{measure}, the highest", max(ratios, key=np.median))
+    yield row(f"{measure}, geometric mean with `rank=0`", np.exp(np.mean(np.log(bare), axis=0)))
 
 
 _GROUPS = {

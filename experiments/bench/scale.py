@@ -45,6 +45,10 @@ def depth(scaled: Scaled, rounds: int, key: jax.Array) -> Iterator[Record]:
     for name, work in (("4 layers of 160", few), ("16 layers of 160", some)):
         copies = meters.scratch(_step(work), work.params)
         yield row(f"scratch memory at {name}, in copies of the parameters", copies, 6)
+    sketched = _step(workloads.deep(3, scaled(32), key))
+    state = sketched.carry[1]
+    copies = meters.scratch(sketched, (state.directions, state.samples))
+    yield row("scratch memory at 3 layers of 32, in copies of their sketch", copies)
 
 
 def sweep(scaled: Scaled, rounds: int, key: jax.Array) -> Iterator[Record]:

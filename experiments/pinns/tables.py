@@ -29,8 +29,8 @@ def race(suite: Record) -> str:
         ours, soap = methods[KRONECKER], methods["SOAP"]
         found = [ours["race"]["share"] or np.nan]
         if "curve" in ours:
-            timed = (ours.get("shortest_run", {"seconds": [np.nan]}), ours["curve"])
-            found += [run["seconds"][-1] / max(soap["curve"]["seconds"][-1], 1e-4) for run in timed]
+            seconds = ours["shortest_run"]["seconds"][-1] if "shortest_run" in ours else np.nan
+            found.append(seconds / max(soap["curve"]["seconds"][-1], 1e-4))
         return found
 
     labels = [title(name, found) for name, found in suite.items()]
@@ -39,7 +39,7 @@ def race(suite: Record) -> str:
         [label, *("not reached" if np.isnan(x) else f"{x:.2f}" for x in row)]
         for label, row in zip([*labels, "geometric mean"], _with_mean(found), strict=False)
     ]
-    header = ["equation", "gradients ÷ SOAP's", "time ÷ SOAP's", "time per gradient ÷ SOAP's"]
+    header = ["equation", "gradients ÷ SOAP's", "time ÷ SOAP's"]
     return plotting.table(header[: len(rows[0])], rows)
 
 

@@ -24,7 +24,7 @@ def test_every_way_to_take_the_step_takes_the_papers_step(monkeypatch):
 def test_the_script_measures_every_group(tmp_path):
     record = benchmark.SCRIPT.main(["--out", str(tmp_path), "--shrink", "32", "--rounds", "1"])
     rows = record["results"]["rows"]
-    assert len({row["measure"] for row in rows}) == len(rows) == 57
+    assert len({row["measure"] for row in rows}) == len(rows) == 59
     assert all(row["value"] > 0 for row in rows if "parameter copies" not in row["measure"])
     copies = [row["value"] for row in rows if "parameter copies" in row["measure"]]
     assert copies[0] == pytest.approx(copies[1]) and copies[2] == pytest.approx(copies[3])

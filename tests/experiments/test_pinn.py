@@ -100,8 +100,8 @@ def test_the_race_table_divides_by_soap_and_shows_a_miss():
 
     suite = {"a": equation(0.25, shortest_run={"seconds": [8]}), "b": equation(None)}
     rows = [line.replace(" ", "") for line in tables.race(suite).splitlines()[2:]]
-    assert rows[:2] == ["|a|0.25|0.40|1.50|", "|b|notreached|notreached|1.50|"]
-    assert rows[2] == "|geometricmean|notreached|notreached|1.50|"
+    assert rows[:2] == ["|a|0.25|0.40|", "|b|notreached|notreached|"]
+    assert rows[2] == "|geometricmean|notreached|notreached|"
 
 
 @pytest.mark.slow
