@@ -68,7 +68,9 @@ class Bundles:
         # Else XLA compiles what leads to a bundle once more for each of its leaves.
         whole = loops.settled(bundle) if len(members) > 1 else bundle
         pieces = zip(members, self._cut(whole, members), strict=True)
-        return {i: piece.reshape(self.shapes[i]) for i, piece in pieces}
+        leaves = {i: piece.reshape(self.shapes[i]) for i, piece in pieces}
+        # Equal layers share their readers' kernels, unless those have the cuts in them.
+        return loops.settled(leaves) if len(group) > 1 else leaves
 
     @property
     def order(self) -> list[int]:

@@ -11,6 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import jaxpr_as_fun
 
+from srkcd_optax._stages import trees
+
 Carry = TypeVar("Carry")
 
 
@@ -83,17 +85,17 @@ def rarely(condition: jax.Array, advance: Callable[[Carry], Carry], carry: Carry
     return once[1]
 
 
-def settled(array: jax.Array) -> jax.Array:
-    """The array, which a CPU has to finish before it is read, or it may do so for each reader.
+def settled(arrays: Carry) -> Carry:
+    """The arrays, which a CPU has to finish before they are read, and not once for each reader.
 
     There, `optimization_barrier` stops no fusion. It does hide that a loop never turns.
     """
-    return _settled(array) if is_compiling() else array
+    return _settled(arrays) if is_compiling() else arrays
 
 
 @jax.jit  # to be traced once
-def _settled(array: jax.Array) -> jax.Array:
-    def through_a_loop(x: jax.Array) -> jax.Array:
-        return rarely(jax.lax.optimization_barrier(jnp.array(False)), jnp.zeros_like, x)
+def _settled(arrays: Carry) -> Carry:
+    def through_a_loop(given: Carry) -> Carry:
+        return rarely(jax.lax.optimization_barrier(jnp.array(False)), trees.zeros_like, given)
 
-    return jax.lax.platform_dependent(array, cpu=through_a_loop, default=lambda x: x)
+    return jax.lax.platform_dependent(arrays, cpu=through_a_loop, default=lambda same: same)
