@@ -12,7 +12,7 @@ from srkcd_optax._calling import constraint
 from srkcd_optax._calling import hyperparameters as hyper
 from srkcd_optax._calling import scales as scaling
 from srkcd_optax._calling.call import Call, Origin
-from srkcd_optax._calling.leaves import Vector
+from srkcd_optax._calling.leaves import Vector, is_masked
 from srkcd_optax._calling.objective import Objective
 from srkcd_optax._calling.replicas import AxisName
 from srkcd_optax._engine import back_off, counters, curvature, loop, norms, preconditioned, rounding
@@ -143,6 +143,8 @@ def srkcd_adaptive(
             call.factors,
         )
         outcome = loop.run(call, plan)
+        if is_masked(params):
+            outcome = _beside_others(outcome, parts.last_move)
         return call.result(outcome.move, _remember(parts, plan, outcome))
 
     return optax.GradientTransformationExtraArgs(init_fn, update_fn)
@@ -208,6 +210,21 @@ def _remember(parts: _Parts, plan: Plan, outcome: loop.Outcome) -> AdaptiveState
         loop.next_tracker(parts.tracker, plan, outcome),
         back_off.advance(parts.back_off, outcome, growth, 1.0),
         trees.select(outcome.accepted, outcome.move, parts.last_move),
+    )
+
+
+@jax.jit
+def _beside_others(outcome: loop.Outcome, last_move: Vector) -> loop.Outcome:
+    """Cuts back a step that undoes more than the last one, which no stable step does by itself.
+
+    The stages hold the hidden parameters still. If those move too, together they overshoot.
+    """
+    undone = trees.ratio(-norms.dot(outcome.move, last_move), norms.dot(last_move, last_move))
+    cut = outcome.accepted & (undone > 1)
+    return outcome._replace(
+        move=trees.scale(jnp.where(cut, 0.5 / undone, 1), outcome.move),
+        rejected=outcome.rejected | cut,
+        share=jnp.where(cut, outcome.share / 2, outcome.share),
     )
 
 

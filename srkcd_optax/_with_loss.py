@@ -35,7 +35,6 @@ def with_loss(
     The stages follow the trainer's gradient, and take only its change from `loss`. So if the
     trainer draws batches or random numbers, bind a fixed sample: the run still ends at the
     trainer's minimum, and is stable if the sample has about the same curvature.
-    `srkcd_gauss_newton` is the exception: it minimises the bound loss.
 
     Args:
       tx: any Optax transformation.

@@ -125,7 +125,11 @@ def _of_params(
 
 
 def nnx_value_and_grad(
-    loss_fn: Callable[..., Any], *, wrt: Any = nnx.Param, has_aux: bool = False
+    loss_fn: Callable[..., Any],
+    *,
+    argnums: int | nnx.DiffState = 0,
+    wrt: Any = nnx.Param,
+    has_aux: bool = False,
 ) -> Callable[..., tuple[Any, Any, dict[str, Any]]]:
     """`nnx.value_and_grad`, with a third result: the keywords for `Optimizer.update`.
 
@@ -136,7 +140,10 @@ def nnx_value_and_grad(
     Args:
       loss_fn: `loss_fn(model, *args, **kwargs)`. Pass all that it changes, such as
         `nnx.Rngs`, among the arguments.
-      wrt: the variables to train; the same filter as the `nnx.Optimizer`'s.
+      argnums: the model's place among the arguments, or an `nnx.DiffState` with that place and
+        the variables to train.
+      wrt: the variables to train, if `argnums` is a number. Either filter must be the same as
+        the `nnx.Optimizer`'s.
       has_aux: whether `loss_fn` returns a pair (loss, auxiliary data).
 
     Examples:
@@ -150,12 +157,28 @@ def nnx_value_and_grad(
       >>> bool(loss_fn(model, jnp.ones((4, 2))) < loss / 10)
       True
     """
+    if isinstance(argnums, nnx.DiffState):
+        if wrt is not nnx.Param:
+            raise TypeError("argnums and wrt both name the variables to train. Leave wrt out.")
+        wrt, argnums = argnums.filter, argnums.argnum
+    if not isinstance(argnums, int):
+        raise TypeError(
+            f"argnums must be one number or nnx.DiffState, but is {argnums!r}. An optimizer "
+            "trains one model: put several into one nnx.Module."
+        )
+    place = argnums
 
-    def evaluate(model: Any, /, *args: Any, **kwargs: Any) -> tuple[Any, Any, dict[str, Any]]:
-        before = nnx.clone((model, args, kwargs))
+    def positional(model: Any, others: Any, kwargs: Any) -> Any:
+        return loss_fn(*others[:place], model, *others[place:], **kwargs)
 
-        def positional(model: Any, args: Any, kwargs: Any) -> Any:
-            return loss_fn(model, *args, **kwargs)
+    def evaluate(*args: Any, **kwargs: Any) -> tuple[Any, Any, dict[str, Any]]:
+        if not 0 <= place < len(args):
+            raise TypeError(
+                f"argnums is {place}, but the call has {len(args)} positional arguments. Pass "
+                "the model by position, and count from 0."
+            )
+        model, others = args[place], args[:place] + args[place + 1 :]
+        before = nnx.clone((model, others, kwargs))
 
         def value_fn(params: Any) -> Any:
             copy, *arguments = nnx.clone(before)
@@ -165,7 +188,7 @@ def nnx_value_and_grad(
 
         first = nnx.DiffState(0, wrt)
         differentiate = nnx.value_and_grad(positional, argnums=first, has_aux=has_aux)
-        result, grads = differentiate(model, args, kwargs)
+        result, grads = differentiate(model, others, kwargs)
         extra = {
             "value_fn": value_fn,
             "value": result[0] if has_aux else result,

@@ -7,7 +7,6 @@ Plain numbers and NumPy arrays are handled in float64. JAX arrays, traced or not
 are handled by JAX in their own precision.
 """
 
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -119,19 +118,20 @@ def polynomial(z: Any, stages: Any, damping: Any = 0.01) -> Any:
 class RKCDSettings(NamedTuple):
     """Arguments for `srkcd`, and the factor by which a step shrinks the error."""
 
-    learning_rate: float
-    stages: int
-    damping: float
-    contraction: float
+    learning_rate: Any
+    stages: Any
+    damping: Any
+    contraction: Any
 
 
-def rkcd_settings(
-    min_curvature: float, max_curvature: float, damping: float = 1.17
-) -> RKCDSettings:
+def rkcd_settings(min_curvature: Any, max_curvature: Any, damping: Any = 1.17) -> RKCDSettings:
     """The settings of deterministic RKCD for curvature between known bounds l and L.
 
     They are s = ceil(sqrt((L/l - 1) ε/2)) and α = (ω0 - 1) / (ω1 l). On a quadratic,
     every component of the error then shrinks by 1 / T_s(ω0) a step, or more.
+
+    If an argument is traced, the results are arrays. Bounds that would otherwise be
+    refused then give one stage and a learning rate of NaN.
 
     Examples:
       >>> settings = rkcd_settings(1.0, 1000.0)
@@ -145,19 +145,28 @@ def rkcd_settings(
     hyper.check_positive("min_curvature", min_curvature)
     hyper.check_positive("max_curvature", max_curvature)
     hyper.check_positive("damping", damping)
-    low, high, damping = float(min_curvature), float(max_curvature), float(damping)
-    if high < low:
+    given = min_curvature, max_curvature, damping
+    traced = any(map(is_traced, given))
+    xp, dtype = (
+        (jnp, trees.scalar_dtype([x for x in given if is_traced(x)])) if traced else (np, float)
+    )
+    low, high, damping = (xp.asarray(x, dtype) for x in given)
+    if not traced and high < low:
         raise ValueError(f"max_curvature ({high}) is below min_curvature ({low}). Swap them.")
-    stages = max(1, math.ceil(math.sqrt((high / low - 1) * damping / 2)))
-    if stages > hyper.MAX_STAGES:
+    stages = xp.maximum(xp.ceil(xp.sqrt((high / low - 1) * damping / 2)), 1)
+    if not traced and stages > hyper.MAX_STAGES:
         raise ValueError(
-            f"A condition number of {high / low:.3g} needs {stages} stages, but the limit is "
+            f"A condition number of {high / low:.3g} needs {stages:.0f} stages, but the limit is "
             f"{hyper.MAX_STAGES}. Precondition the problem, or raise min_curvature."
         )
-    theta, _ = coefficients.angle(float(stages), damping)
-    learning_rate = damping / stages**2 / (coefficients.omega1(float(stages), damping) * low)
-    decay = math.exp(-stages * theta)
-    return RKCDSettings(float(learning_rate), stages, damping, 2 * decay / (1 + decay**2))
+    valid = (low > 0) & (high >= low) & (damping > 0) & (stages <= hyper.MAX_STAGES)
+    stages = xp.where(valid, stages, 1)
+    learning_rate = damping / stages**2 / (coefficients.omega1(stages, damping) * low)
+    decay = xp.exp(-stages * coefficients.angle(stages, damping)[0])
+    rate, contraction = (
+        xp.where(valid, x, xp.nan) for x in (learning_rate, 2 * decay / (1 + decay**2))
+    )
+    return RKCDSettings(*map(_unwrap, (rate, stages.astype(np.int32), damping, contraction)))
 
 
 def stage_schedule(

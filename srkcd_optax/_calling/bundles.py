@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from srkcd_optax._calling.leaves import Vector
-from srkcd_optax._stages import loops
+from srkcd_optax._stages import loops, trees
 
 Layers = tuple[tuple[int, ...], ...]  # the leaves of each, whose shapes are those of the first
 
@@ -74,25 +74,33 @@ class Bundles:
 
     @property
     def order(self) -> list[int]:
-        """The leaves, as `columns` and `spread` have them."""
+        """The leaves, as `norms` and `spread` have them."""
         return [i for group in self.groups for column in zip(*group, strict=True) for i in column]
 
-    def columns(self, bundles: Vector) -> Vector:
-        """An array for each leaf of each bundle's first layer, with the layers along axis 0."""
+    def norms(self, bundles: Vector) -> jax.Array:
+        """Each leaf's, at any scale."""
         found = []
         for group, bundle in zip(self.groups, bundles, strict=True):
-            table = bundle[None] if len(group) == 1 else bundle.reshape(len(group), -1)
-            found += self._cut(table, group[0])
-        return found
+            if (owners := self._owners(group)) is not None:
+                found.append(_norms_by_owner(bundle, owners, len(group[0])))
+            else:
+                table = bundle[None] if len(group) == 1 else bundle.reshape(len(group), -1)
+                found += [jax.vmap(trees.norm)(column) for column in self._cut(table, group[0])]
+        return jnp.concatenate([x.astype(trees.scalar_dtype(bundles)) for x in found])
 
     def spread(self, values: jax.Array) -> Vector:
         """Each leaf's value for all its entries, in arrays that broadcast to the bundles."""
         found, start = [], 0
         for group in self.groups:
-            table = values[start : (start := start + len(_all(group)))].reshape(-1, len(group), 1)
-            sizes = [(len(group), self.size(i)) for i in group[0]]
-            columns = list(map(jnp.broadcast_to, table, sizes))
-            found.append(table[0, 0, 0] if table.size == 1 else jnp.hstack(columns).ravel())
+            own = values[start : (start := start + len(_all(group)))]
+            if (owners := self._owners(group)) is not None:
+                found.append(own[owners])
+            elif own.size == 1:
+                found.append(own[0])
+            else:
+                sizes = [(len(group), self.size(i)) for i in group[0]]
+                columns = map(jnp.broadcast_to, own.reshape(-1, len(group), 1), sizes)
+                found.append(jnp.hstack(list(columns)).ravel())
         return found
 
     def shifts(self) -> Vector | None:
@@ -107,6 +115,12 @@ class Bundles:
 
     def size(self, leaf: int) -> int:
         return math.prod(self.shapes[leaf])
+
+    def _owners(self, group: Layers) -> np.ndarray | None:
+        """Each entry's place among a bundle's unlike leaves, which then need no kernel each."""
+        if len(group) > 1 or len(group[0]) == 1:
+            return None
+        return np.repeat(np.arange(len(group[0]), dtype=np.int32), list(map(self.size, group[0])))
 
     def _starts(self, leaves: Sequence[int]) -> dict[int, int]:
         return dict(
@@ -123,6 +137,13 @@ def joined(leaves: Vector) -> jax.Array:
     if len(leaves) == 1:
         return leaves[0]
     return loops.settled(jnp.concatenate([leaf.ravel() for leaf in leaves]))
+
+
+def _norms_by_owner(bundle: jax.Array, owners: np.ndarray, count: int) -> jax.Array:
+    magnitudes = jnp.abs(bundle)
+    peaks = trees.invertible(jax.ops.segment_max(magnitudes, owners, count, True))
+    squares = jax.ops.segment_sum((magnitudes / peaks[owners]) ** 2, owners, count, True)
+    return peaks * jnp.sqrt(squares)
 
 
 def _all(group: Layers) -> list[int]:

@@ -79,13 +79,14 @@ class Call:
                 for name, tree in self._stored.items()
             }
         )
-        unchanged = all(u is g for u, g in zip(objective.incoming, gradient, strict=True))
-        own = None if unchanged else chain_correction.repaired(objective.incoming, gradient)
         allowed = region.of(objective, self.bundles)
+        incoming, own = restrict(allowed, join(objective.incoming)), None
+        if objective.is_chained:
+            own = restrict(allowed, join(chain_correction.repaired(objective.incoming, gradient)))
         self.origin = Origin(
             params=join(objective.start),
-            incoming=restrict(allowed, join(objective.incoming)),
-            gradient=None if own is None else restrict(allowed, join(own)),
+            incoming=incoming,
+            gradient=own,
             loss=loss,
             cost=objective.start_cost,
             epsilons=[trees.epsilon(dtype) for dtype in self.bundles.dtypes],
@@ -103,7 +104,7 @@ class Call:
     def sampler(self, chained: jax.Array) -> Callable[[Vector], Reading]:
         """Unless `chained`, there is no chain correction: it would spread the origin's NaN."""
         objective, origin = self._objective, self.origin
-        correct = chain_correction.correction(objective.incoming, objective.at_start[0])
+        correct = objective.correction()
 
         def read(point: Vector) -> Reading:
             gradient, loss = objective.evaluate(self.bundles.split(point))

@@ -8,7 +8,7 @@ from jax.extend import core
 
 from srkcd_optax._calling.leaves import Vector
 
-_CALLS = {"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call"}
+CALLS = {"jit", "pjit", "closed_call", "checkpoint", "remat2", "custom_jvp_call", "custom_vjp_call"}
 _ENTRYWISE = {
     *("max", "min", "clamp", "select_n", "add", "sub", "mul", "div", "neg", "abs", "sign"),
     *("eq", "ne", "lt", "le", "gt", "ge", "and", "or", "not", "is_finite"),
@@ -41,7 +41,7 @@ def sums_over(jaxpr: Any, axis: Any) -> Iterator[tuple[int, ...]]:
     for equation in jaxpr.eqns:
         if equation.primitive.name.startswith("psum") and axis in equation.params["axes"]:
             yield from (result.aval.shape for result in equation.outvars)
-        for inner in _inside(equation):
+        for inner in inner_jaxprs(equation):
             yield from sums_over(inner, axis)
 
 
@@ -58,7 +58,7 @@ def ends_by_dividing(jaxpr: Any, divisor: int) -> bool:
     return ends and not any(x is y for x in quotients.values() for y in jaxpr.invars)
 
 
-def _inside(equation: Any) -> list[Any]:
+def inner_jaxprs(equation: Any) -> list[Any]:
     values = jax.tree.leaves(list(equation.params.values()))
     unwrapped = (x.jaxpr if isinstance(x, core.ClosedJaxpr) else x for x in values)
     return [x for x in unwrapped if isinstance(x, core.Jaxpr)]
@@ -72,8 +72,8 @@ def _follow(jaxpr: Any, arguments: list[Sources]) -> list[Sources]:
 
     for equation in jaxpr.eqns:
         name, given = equation.primitive.name, [read(x) for x in equation.invars]
-        if name in _CALLS:
-            results = _follow(_inside(equation)[0], given)
+        if name in CALLS:
+            results = _follow(inner_jaxprs(equation)[0], given)
         else:
             entrywise = all(
                 x.entrywise

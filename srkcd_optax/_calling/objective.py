@@ -54,6 +54,7 @@ class Objective:
       leaves: converts between vectors and the caller's trees.
       start: the parameters, as a vector.
       incoming: the incoming update, as a vector.
+      replaced: for each leaf, whether that is known to be another array than the gradient.
       dtype: the dtype for scalars.
       constraint: from `project`, if that is given.
       factors: from `scales`, if that is given.
@@ -95,19 +96,26 @@ class Objective:
         if self._grad_fn is not None:
             replicas.warn_if_summed(self._given_function, self.start, axis_name)
         self.dtype = trees.scalar_dtype(self.start)
-        self._local_incoming = self.leaves.vector(updates, "The gradient passed to update")
-        self.incoming = replicas.mean(self._local_incoming, axis_name)
+        entries = self.leaves.entries(updates, "The gradient passed to update")
+        self.incoming = replicas.mean(self.leaves.widen(entries), axis_name)
         grad, self._given_value = extra_args.get("grad"), extra_args.get("value")
-        self._given_gradient = None if grad is None else self.leaves.vector(grad, "grad")
+        given = entries if grad is None else self.leaves.entries(grad, "grad")
+        self.replaced = [g is not u for g, u in zip(given, entries, strict=True)]
+        self._given_gradient = None if grad is None else self.leaves.widen(given)
         if self._grad_fn is None and any(map(jnp.iscomplexobj, self.start)):
             # Optax's line searches take `grad` unconjugated and its optimizers take it
             # conjugated. Which one came cannot be told, so trust neither.
-            self._given_gradient = None
+            self._given_gradient, self.replaced = None, [False] * len(entries)
+
+    @property
+    def has_grad(self) -> bool:
+        """Whether `at_start` has the caller's `grad`, and takes no gradient itself."""
+        return self._given_gradient is not None
 
     @property
     def start_cost(self) -> int:
         """The gradients taken at `params`: the caller's, and ours if none was given."""
-        return 2 if self._given_gradient is None else 1
+        return 1 if self.has_grad else 2
 
     def gradient(self, displacement: Vector) -> Vector:
         """The gradient at `params + displacement`."""
@@ -117,9 +125,18 @@ class Objective:
         """The gradient and the loss at a point. With `grad_fn`, the loss is 0."""
         return self._evaluate(point) if loops.is_compiling() else self._recorded(point)
 
-    def value_fn_at(self, point: Vector) -> Any:
-        """What `value_fn` returns, unchecked, or None if there is only a `grad_fn`."""
-        return self._value_fn and self._call(self._value_fn, "value_fn", point)
+    @property
+    def sees_loss(self) -> bool:
+        """Whether `evaluate` gives it."""
+        return self._grad_fn is None
+
+    @property
+    def has_value_fn(self) -> bool:
+        return self._value_fn is not None
+
+    def value_at(self, point: Vector) -> jax.Array:
+        """What `value_fn` gives on this replica."""
+        return check_loss(self._call(self._value_fn, "value_fn", point))
 
     @functools.cached_property
     def at_start(self) -> tuple[Vector, jax.Array]:
@@ -130,22 +147,46 @@ class Objective:
         if self._given_gradient is None:
             # Under jit, XLA merges this with the caller's identical computation.
             return self.evaluate(self.start)
-        pairs = zip(self._given_gradient, self._local_incoming, self.incoming, strict=True)
-        gradient = [
-            averaged if given is local else replicas.mean(given, self._axis_name)
-            for given, local, averaged in pairs
-        ]
+        entries = zip(self._given_gradient, self.replaced, self.incoming, strict=True)
+        gradient = [replicas.mean(g, self._axis_name) if other else u for g, other, u in entries]
         value: Any = self._given_value
         if not trees.is_trainable(value) or jnp.shape(value) != ():
             return gradient, jnp.zeros((), self.dtype)
-        return gradient, replicas.mean(jnp.asarray(value).real, self._axis_name).astype(self.dtype)
+        loss = replicas.whole_loss(jnp.asarray(value).real, self.start, self._axis_name)
+        return gradient, loss.astype(self.dtype)
+
+    @property
+    def is_chained(self) -> bool:
+        """Whether the incoming update may differ from the gradient at `params`."""
+        return not self.has_grad or any(self.replaced)
+
+    def correction(self) -> Callable[[Vector], Vector]:
+        """Returns the map that adds the chain's share to a gradient."""
+        return chain_correction.correction(self.incoming, self.at_start[0], self.replaced)
 
     def stage_gradient(self, stages: int | jax.Array) -> Callable[[Vector], Vector]:
         """Returns the map from a point to its gradient, with the chain's share and the scales."""
         if isinstance(stages, int) and stages == 1:  # never called, so g(w_0) is not needed
             return lambda point: point
-        correct = chain_correction.correction(self.incoming, self.at_start[0])
-        return lambda point: self.scaled(correct(self.evaluate(point)[0]))
+        if not self.is_chained:
+            return lambda point: self.scaled(self.evaluate(point)[0])
+        correct, first = (
+            self.correction(),
+            chain_correction.repaired(self.incoming, self.at_start[0]),
+        )
+        decay = chain_correction.decay(self.incoming, first, self.start)
+        roots = None if self.factors is None else list(map(_root, self.factors))
+
+        def whitened(vector: Vector) -> Vector:
+            return vector if roots is None else scaling.apply(roots, vector)
+
+        def gradient(point: Vector) -> Vector:
+            shifted = correct(self.evaluate(point)[0])
+            decayed = trees.add(shifted, trees.multiply(decay, trees.subtract(point, self.start)))
+            vectors = map(whitened, (shifted, self.incoming, first, decayed))
+            return whitened(chain_correction.limited(*vectors))
+
+        return gradient
 
     def scaled(self, gradient: Vector) -> Vector:
         return gradient if self.factors is None else scaling.apply(self.factors, gradient)
@@ -173,8 +214,7 @@ class Objective:
         return self.leaves.vector(self._call(self._grad_fn, "grad_fn", point), "grad_fn's result")
 
     def _loss(self, point: Vector) -> jax.Array:
-        loss = check_loss(self._call(self._value_fn, "value_fn", point))
-        return replicas.mean(loss, self._axis_name)
+        return replicas.whole_loss(self.value_at(point), self.start, self._axis_name)
 
     def _call(self, function: Any, name: str, point: Vector) -> Any:
         params = self.leaves.as_params(point)
@@ -185,3 +225,8 @@ class Objective:
                 error.add_note(_NNX)
             raise
         return drop_aux(result, name) if self._has_aux else result
+
+
+def _root(factor: jax.Array) -> jax.Array:
+    """Its derivative at a factor of 0 is 0, and not NaN."""
+    return jnp.where(factor == 0, 0, jnp.sqrt(jnp.where(factor == 0, 1, factor)))

@@ -16,7 +16,7 @@ from srkcd_optax._stages.trees import Tree
 AxisName = Hashable | None
 
 
-def _axes(axis_name: AxisName) -> tuple[Any, ...]:
+def axes(axis_name: AxisName) -> tuple[Any, ...]:
     if axis_name is None:
         return ()
     return tuple(axis_name) if isinstance(axis_name, tuple | list) else (axis_name,)
@@ -40,7 +40,7 @@ def _is_tracked(axis: Any) -> bool:
 
 def mean(tree: Tree, axis_name: AxisName) -> Tree:
     """Averages over the replicas, skipping leaves that are known to agree."""
-    for axis in _axes(axis_name):
+    for axis in axes(axis_name):
         tracked = _is_tracked(axis)
 
         def average(x: Any, axis: Any = axis, tracked: bool = tracked) -> Any:
@@ -50,13 +50,31 @@ def mean(tree: Tree, axis_name: AxisName) -> Tree:
     return tree
 
 
+def summed_axes(kinds: list[Any], params: Vector) -> tuple[Any, ...]:
+    """The axes of a `shard_map` along which values of these types differ and `params` do not.
+
+    JAX's gradient of such a loss is that of its sum over the replicas.
+    """
+    own, shared = (
+        frozenset().union(*map(versions.varying_axes, x)) for x in (kinds, map(jax.typeof, params))
+    )
+    return tuple(sorted(own - shared, key=str))
+
+
+def whole_loss(loss: jax.Array, params: Vector, axis_name: AxisName) -> jax.Array:
+    """The one whose gradient the caller has: the mean over `axis_name`, and the sum over others."""
+    loss = mean(loss, axis_name)
+    summed = summed_axes([jax.typeof(loss)], params)
+    return jax.lax.psum(loss, summed) if summed else loss
+
+
 def count(axis_name: AxisName) -> int:
-    return math.prod(jax.lax.axis_size(axis) for axis in _axes(axis_name))
+    return math.prod(jax.lax.axis_size(axis) for axis in axes(axis_name))
 
 
 def apart(tree: Tree, axis_name: AxisName) -> Tree:
     """Gives each replica a copy of its own of what they share."""
-    for axis in filter(_is_tracked, _axes(axis_name)):
+    for axis in filter(_is_tracked, axes(axis_name)):
 
         def copy(x: Any, axis: Any = axis) -> Any:
             return x if _varies(x, axis) else versions.make_varying(x, axis)
@@ -67,7 +85,7 @@ def apart(tree: Tree, axis_name: AxisName) -> Tree:
 
 def gather(rows: jax.Array, axis_name: AxisName) -> jax.Array:
     """All replicas' rows. Unlike `all_gather`'s, the result is known to be shared."""
-    for axis in _axes(axis_name):
+    for axis in axes(axis_name):
         own = jnp.arange(jax.lax.axis_size(axis), dtype=jnp.int32) == jax.lax.axis_index(axis)
         placed = jnp.where(own.reshape(-1, *[1] * rows.ndim), rows[None], 0)
         rows = jax.lax.psum(placed, axis).reshape(-1, *rows.shape[1:])
@@ -76,7 +94,7 @@ def gather(rows: jax.Array, axis_name: AxisName) -> jax.Array:
 
 def check_replicated(params: Tree, axis_name: AxisName) -> None:
     """Refuses parameters whose shards an average over the axis would mix up."""
-    for axis in _axes(axis_name):
+    for axis in axes(axis_name):
         if _is_tracked(axis) and any(_varies(leaf, axis) for leaf in jax.tree.leaves(params)):
             raise ValueError(
                 f"The parameters differ along axis {axis!r}, but axis_name is for data "
@@ -92,7 +110,7 @@ def warn_if_summed(
 
     The sum is right if the loss is divided by the whole batch, and that looks just the same.
     """
-    for axis in _axes(axis_name):
+    for axis in axes(axis_name):
         if _is_tracked(axis) and jax.lax.axis_size(axis) > 1 and _sums(gradient_at, params, axis):
             warnings.warn(
                 f"grad_fn's result is the sum over axis {axis!r}, not the mean: inside "

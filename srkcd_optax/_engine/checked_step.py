@@ -25,6 +25,7 @@ SAFETY = 1.2
 # stage, and one stage later it may have killed the ReLUs and left a calm plateau.
 MAX_GRADIENT_GROWTH = 2.0
 MIN_DESCENT = 0.05
+SHORT_OF_ZERO = 0.25  # of the way there
 
 
 class Limits(NamedTuple):
@@ -36,6 +37,8 @@ class Limits(NamedTuple):
       stages: the most stages, as a float.
       damping: the stages' damping.
       distortion: the worst departure from a quadratic, or None for no such check.
+      to_zero: the step size that takes the parameters nearest to zero, if a step is not to go
+        beyond that.
     """
 
     step_size: jax.Array
@@ -43,6 +46,7 @@ class Limits(NamedTuple):
     stages: jax.Array
     damping: jax.Array
     distortion: float | None = None
+    to_zero: jax.Array | None = None
 
 
 class Size(NamedTuple):
@@ -110,6 +114,10 @@ def blank(objective: PreconditionedObjective) -> Step:
 def size(limits: Limits, share: jax.Array, curvature: jax.Array) -> Size:
     """A `share` of the longest step, with the fewest stages that are stable."""
     longest = jnp.minimum(limits.step_size, trees.ratio(limits.stiffness, curvature, jnp.inf))
+    if limits.to_zero is not None:
+        longest = jnp.where(
+            longest > SAFETY * limits.to_zero, SHORT_OF_ZERO * limits.to_zero, longest
+        )
     step_size = share * jnp.where(longest < jnp.inf, longest, 0)  # no gradient, no curvature
     stiffness = SAFETY * step_size * curvature
     stages = coefficients.fewest_stages(stiffness, limits.damping, limits.stages)

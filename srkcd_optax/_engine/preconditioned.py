@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax.lax import stop_gradient
 
+from srkcd_optax._calling import chain_correction
 from srkcd_optax._calling.call import Origin
 from srkcd_optax._calling.leaves import Vector
 from srkcd_optax._engine import norms
@@ -76,6 +77,13 @@ class PreconditionedObjective(NamedTuple):
         if self.origin.gradient is None:
             return 0.0
         return norms.dot(trees.subtract(self.gradient, self.from_gradient(self.origin.gradient)), x)
+
+    def limited(self, gradient: Vector) -> Vector:
+        """What a stage follows, of a gradient with the chain's share."""
+        if self.origin.gradient is None:
+            return gradient
+        own = self.from_gradient(self.origin.gradient)
+        return chain_correction.limited(gradient, self.gradient, own)
 
     def room(self) -> jax.Array:
         """The longest move for one stage where the loss is flat: the parameters' norm, or 1."""

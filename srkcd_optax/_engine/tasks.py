@@ -118,15 +118,9 @@ def _digest_response(plan: Plan, search: Search, sample: Sample) -> Search:
     return _spend(search, Task.RESPONSE, response=response)
 
 
-def _size(plan: Plan, search: Search) -> Size:
-    def fresh(_: Size) -> Size:
-        return checked_step.size(plan.limits, search.share, search.estimate.curvature)
-
-    return loops.when(search.step.taken == 0, fresh, search.step.size)
-
-
 def _propose_stage(plan: Plan, search: Search) -> Proposal:
-    size = _size(plan, search)
+    fresh = checked_step.size(plan.limits, search.share, search.estimate.curvature)
+    size = trees.select(search.step.taken == 0, fresh, search.step.size)
     step = checked_step.next_stage(search.step._replace(size=size), plan.objective, plan.limits)
     return Proposal(step.displacement, search.span, size)
 
@@ -141,7 +135,7 @@ def _digest_stage(plan: Plan, search: Search, sample: Sample) -> Search:
         plan.limits,
         search.estimate,
         search.look,
-        sample.gradient,
+        plan.objective.limited(sample.gradient),
         sample.loss,
     )
     accepted = verdict.ok & (step.taken == step.size.stages)

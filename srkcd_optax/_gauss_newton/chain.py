@@ -1,52 +1,60 @@
-"""Warns of a transformation earlier in a chain, whose changes to the gradient have no effect."""
+"""Turns what a chain has added to the gradient, μ w + e, into one more residual for each entry.
 
-import inspect
-import warnings
-from collections.abc import Mapping
-from typing import Any
+Weight decay has the curvature μ. Nothing tells the curvature that belongs to e, so it gets that
+with which it moves the parameters by a radius, and the next update shows if that was too far.
+"""
 
+from typing import NamedTuple
+
+import jax
 import jax.numpy as jnp
 
-from srkcd_optax._calling.leaves import Leaves
-from srkcd_optax._stages import loops
-from srkcd_optax._stages.trees import Tree
+from srkcd_optax._calling.chain_correction import SLIGHT
+from srkcd_optax._gauss_newton.incoming import Added
+from srkcd_optax._gauss_newton.schedule import Trust
+from srkcd_optax._stages import trees
 
-_IGNORED = (
-    "It steps from the residuals, and reads only the incoming gradient's zeros, which freeze "
-    "entries. So clipping, weight decay, momentum or accumulation before it in a chain has no "
-    "effect. Leave clipping out, as its steps are bounded. Make decay one more term, such as "
-    "least_squares({..., 'decay': lambda params, _: params}), with jnp.zeros(1) as its batch and "
-    "its factor in weights=. To freeze leaves without this warning, use optax.selective_transform."
-)
+STEADY = 0.5  # the net share of the update that points with the last move, or against it
+USUAL, FURTHEST = 0.1, 1.0  # radii
+GROW, SHRINK = 1.2, 0.5
 
 
-def warn_if_ignored(updates: Tree, leaves: Leaves, extra_args: Mapping[str, Any]) -> None:
-    """Call it from `update` itself. Under `jit` it can go only by which arrays were passed."""
-    if extra_args.get("grad") is None:
-        if _is_called_by_optax():
-            hint = "Pass grad=grads, so that it can check."
-            _warn(f"cannot tell whether the chain has changed the gradient. {hint}")
-        return
-    given = leaves.entries(extra_args["grad"], "grad")
-    if any(map(_may_differ, leaves.entries(updates, "The gradient passed to update"), given)):
-        _warn("got a gradient that is not `grad`.")
+class Gaps(NamedTuple):
+    """All residuals."""
+
+    own: jax.Array
+    chain: jax.Array
 
 
-def _may_differ(incoming: Any, given: Any) -> bool:
-    if incoming is given:
-        return False
-    if jnp.iscomplexobj(given):  # Optax has `grad` with and without conjugation
-        incoming, given = incoming.real, given.real
-    changed = jnp.any((incoming != given) & (incoming != 0) & jnp.isfinite(given))
-    return loops.is_traced(changed) or bool(changed)
+class Guess(NamedTuple):
+    """Whether e is large enough to steer the radius, and the radius for e in this update."""
+
+    steers: jax.Array
+    radius: jax.Array
 
 
-def _is_called_by_optax() -> bool:
-    frame = inspect.currentframe()
-    while frame and frame.f_globals.get("__package__") == __package__:
-        frame = frame.f_back
-    return bool(frame and frame.f_globals.get("__name__", "").startswith("optax."))
+def review(
+    added: Added, update: jax.Array, sizes: jax.Array, signs: jax.Array, trust: Trust
+) -> Guess:
+    """`signs` are those of the last move. Only a steady push lifts the radius above `USUAL`."""
+    slopes, radius = jax.lax.stop_gradient((sizes * update, trust.radius))
+    steers = trees.norm(sizes * added.rest) > SLIGHT * trees.norm(slopes)
+    back = trees.ratio(jnp.sum(slopes * signs), jnp.sum(jnp.abs(slopes)))
+    grown = jnp.minimum(GROW * radius, jnp.where(back < -STEADY, FURTHEST, USUAL))
+    steered = jnp.where(back > STEADY, SHRINK * radius, grown)
+    return Guess(
+        steers, jnp.where(steers & (trust.streak < 0), steered, jnp.minimum(radius, USUAL))
+    )
 
 
-def _warn(finding: str) -> None:
-    warnings.warn(f"srkcd_gauss_newton {finding} {_IGNORED}", stacklevel=4)
+def rows(
+    added: Added, params: jax.Array, sizes: jax.Array, radius: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """Their Jacobian's diagonal in the sizes' units, and their values."""
+    pushed = added.rest != 0
+    push = trees.norm(sizes * added.rest) / jnp.sqrt(
+        jnp.maximum(jnp.sum(pushed), 1).astype(sizes.dtype)
+    )
+    guessed = jnp.where(pushed, push / radius, 0)
+    slopes = jnp.hypot(jnp.sqrt(added.decay / 2) * sizes, jnp.sqrt(guessed / 2))
+    return slopes, trees.ratio(sizes * (added.decay * params + added.rest), 2 * slopes)

@@ -1,7 +1,6 @@
-"""A loss that is a sum of squares, and can show its residuals to an optimizer."""
+"""A loss that is a sum of squares, and whose residuals an optimizer can find."""
 
-import contextvars
-import dataclasses
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -9,24 +8,11 @@ import jax
 import jax.numpy as jnp
 
 from srkcd_optax._calling import hyperparameters as hyper
-from srkcd_optax._stages import trees
+from srkcd_optax._gauss_newton import record
+from srkcd_optax._stages import loops, trees
 from srkcd_optax._stages.trees import Tree
 
 Residual = Callable[[Any, Any], Tree]
-
-_REWRITE = (
-    "Where the loss was\n"
-    "    def loss(params, batch): return jnp.mean((model(params, batch['x']) - batch['y']) ** 2)\n"
-    "write the residuals of ONE example:\n"
-    "    loss = so.least_squares(lambda params, example: "
-    "model(params, example['x']) - example['y'])\n"
-    "For a loss that is no sum of squares, use srkcd_kronecker."
-)
-_ALTERED = (
-    "value_fn must return the result of one least_squares as it is, but does more with it. Pass "
-    "factors as weights=, and make a penalty or another loss one more term: "
-    "least_squares({'data': ..., 'penalty': ...})."
-)
 
 
 class Term(NamedTuple):
@@ -39,7 +25,7 @@ class Term(NamedTuple):
 
     @property
     def size(self) -> int:
-        return len(jax.tree.leaves(self.examples)[0])
+        return next(map(len, jax.tree.leaves(self.examples)), 0)
 
     def residuals(self, params: Any, example: Tree) -> jax.Array:
         """One example's, as a real vector."""
@@ -58,15 +44,14 @@ def real_parts(leaves: list[jax.Array]) -> list[jax.Array]:
     return [p for x in leaves for p in ((x.real, x.imag) if jnp.iscomplexobj(x) else (x,))]
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Shown:
-    """What a `LeastSquares` returns within `show`, in place of its value."""
+def switched(tree: Tree, weight: Any) -> Tree:
+    """`tree`, through which no derivative passes if the weight is 0: not even a NaN."""
 
-    params: Any
-    terms: list[Term]
+    def switch(x: Any) -> Any:
+        passes = loops.is_traced(x) and trees.is_trainable(x)
+        return jnp.where(weight == 0, jax.lax.stop_gradient(x), x) if passes else x
 
-
-_showing: contextvars.ContextVar[list[Shown] | None] = contextvars.ContextVar("shown", default=None)
+    return jax.tree.map(switch, tree) if loops.is_traced(weight) else tree
 
 
 class LeastSquares:
@@ -86,15 +71,22 @@ class LeastSquares:
 
     def __call__(self, params: Any, batch: Any, weights: Any = None) -> Any:
         """The sum over terms of weight times the mean over examples of the sum of squares."""
-        terms = self._terms(batch, weights)
-        if (shown := _showing.get()) is not None:
-            shown.append(Shown(params, terms))
-            return shown[-1]
-        return trees.total([_mean_square(params, term) for term in terms])
+        terms = [
+            t for t in self._terms(batch, weights) if loops.is_traced(t.weight) or t.weight != 0
+        ]
+        value = trees.total([_weighted(params, term) for term in terms])
+        if not loops.is_compiling():
+            return value
+        traced = [
+            record.traced(functools.partial(term.residuals, params), term.examples, term.weight)
+            for term in terms
+            if term.size
+        ]
+        return record.mark(value, traced)
 
     def terms(self, params: Any, batch: Any) -> Any:
         """Each term's unweighted value, under its key. It is for logging and loss balancing."""
-        values = [_mean_square(params, term) for term in self._terms(batch, None)]
+        values = [_weighted(params, term) for term in self._terms(batch, None)]
         return dict(zip(self._functions, values, strict=True)) if self._is_keyed else values[0]
 
     def _name(self, key: Any) -> str:
@@ -133,47 +125,24 @@ def _checked(name: str, examples: Tree) -> Tree:
             f"{name}'s batch has the shapes {shapes}, but all its arrays need the same leading "
             "axis of examples. Close over what is the same for every example."
         )
-    if not shapes or shapes[0][0] == 0:
-        raise ValueError(
-            f"{name} is empty: its batch has no examples. Leave the term out or give it a weight "
-            "of 0. If it needs no data, as a penalty does, give it one example: jnp.zeros(1)."
-        )
     return examples
 
 
-def _mean_square(params: Any, term: Term) -> jax.Array:
-    residuals = jax.vmap(lambda example: term.residuals(params, example))(term.examples)
-    weight = hyper.non_negative_at("weight", term.weight, 0, residuals.dtype)
-    return weight * jnp.mean(jnp.sum(residuals**2, axis=1))
-
-
-def show(evaluate: Callable[[], Any]) -> Shown:
-    """The call of a `LeastSquares` whose result `evaluate` returns.
-
-    Asking the loss itself finds it behind any wrapper: a lambda, `jax.jit`, `eqx.combine` or
-    Flax's helpers. Its stand-in is no array, so a wrapper that changes the loss fails.
-    """
-    shown: list[Shown] = []
-    token = _showing.set(shown)
-    try:
-        with jax.disable_jit():
-            result = evaluate()
-    except (TypeError, AttributeError) as error:
-        if shown and Shown.__name__ in str(error):
-            raise TypeError(_ALTERED) from error
-        raise
-    finally:
-        _showing.reset(token)
-    if isinstance(result, Shown):
-        return result
-    if shown and isinstance(result, tuple | list):
-        raise TypeError(
-            "value_fn returned several things. If it returns (loss, auxiliary data), pass "
-            "has_aux=True when you build the optimizer."
+def _weighted(params: Any, term: Term) -> jax.Array:
+    """A traced weight cannot be refused, so an empty term gives NaN unless that is 0."""
+    if term.size:
+        of_one = functools.partial(term.residuals, switched(params, term.weight))
+        value = jnp.mean(jnp.sum(jax.vmap(of_one)(term.examples) ** 2, axis=1))
+    elif loops.is_traced(term.weight):
+        value = jnp.float32(jnp.nan)
+    else:
+        raise ValueError(
+            f"{term.name} is empty: its batch has no examples. Leave the term out or give it "
+            "a weight of 0. If it needs no data, as a penalty does, give it one example: "
+            "jnp.zeros(1)."
         )
-    raise TypeError(
-        f"srkcd_gauss_newton needs residuals, so value_fn must be a least_squares. {_REWRITE}"
-    )
+    weight = hyper.non_negative_at("weight", term.weight, 0, value.dtype)
+    return weight * jnp.where((weight == 0) & ~jnp.isfinite(value), 0, value)
 
 
 def least_squares(residuals: Residual | Mapping[Any, Residual]) -> LeastSquares:
@@ -181,7 +150,8 @@ def least_squares(residuals: Residual | Mapping[Any, Residual]) -> LeastSquares:
 
     The loss is the sum over terms of the mean over examples of the sum of the residuals' squared
     magnitudes. It takes `weights=` too: a dict of factors of at least 0 on some of the terms,
-    which may be traced. `loss.terms(params, batch)` gives each term's unweighted value.
+    which may be traced. A term of weight 0 is off, even if it is empty or not finite.
+    `loss.terms(params, batch)` gives each term's unweighted value.
 
     Args:
       residuals: `residuals(params, example)` gives those of ONE example, as a real or complex

@@ -9,6 +9,7 @@ from jax.scipy.linalg import cho_solve
 
 from srkcd_optax._calling import replicas
 from srkcd_optax._calling.replicas import AxisName
+from srkcd_optax._gauss_newton.chain import Gaps
 from srkcd_optax._gauss_newton.residuals import Residuals
 from srkcd_optax._stages import loops, trees, versions
 
@@ -30,10 +31,10 @@ def gram_of(rows: jax.Array) -> jax.Array:
     return product(left, rows.T)
 
 
-def check_size(residuals: Residuals, axis_name: AxisName, max_entries: int | None) -> None:
+def check_size(residuals: Residuals, max_entries: int | None) -> None:
     max_entries = MAX_ENTRIES if max_entries is None else max_entries
-    rows, columns = residuals.rows * replicas.count(axis_name), residuals.columns
-    widest = max(residuals.widths)
+    rows, columns = residuals.rows * replicas.count(residuals.axis_name), residuals.columns
+    widest = residuals.widest
     entries = max(min(rows, columns), widest) * columns
     if entries > max_entries:
         gigabytes = entries * jnp.dtype(residuals.dtype).itemsize / 1e9
@@ -64,8 +65,9 @@ class Jacobian(NamedTuple):
         return jnp.sum(self.matrix**2, axis=0) if self.pull is None else jnp.diag(self.matrix)
 
 
-def linearise(residuals: Residuals, factors: jax.Array, axis_name: AxisName) -> Jacobian:
+def linearise(residuals: Residuals, factors: jax.Array) -> Jacobian:
     """Each column is multiplied by its factor. A factor of 0 clears even one that is not finite."""
+    axis_name = residuals.axis_name
     copies = replicas.count(axis_name)
 
     def scaled(rows: jax.Array) -> jax.Array:
@@ -84,7 +86,7 @@ def linearise(residuals: Residuals, factors: jax.Array, axis_name: AxisName) -> 
         rows = whole()
         gram, pull = gram_of(rows.T), lambda r: product(r, rows)
     else:
-        raw = residuals.pullback()
+        raw = residuals.at_start[1]
         gram, pull = _in_chunks(residuals, scaled, axis_name), lambda r: scaled(raw(r)[None])[0]
     return Jacobian(
         replicas.mean(gram, axis_name), lambda r: replicas.mean(pull(r), axis_name), gather
@@ -104,7 +106,7 @@ def _in_chunks(
 def _add_term(
     gram: jax.Array, residuals: Residuals, index: int, scaled: Callable[[jax.Array], jax.Array]
 ) -> jax.Array:
-    term, width = residuals.terms[index], residuals.widths[index]
+    term, width = residuals.terms[index], residuals.terms[index].width
     chunks = -(-term.size // max(CHUNK_ENTRIES // (width * residuals.columns), 1))
     length = -(-term.size // chunks)
 
@@ -129,22 +131,34 @@ def _add_term(
 class Metric:
     """The factor of the shifted Gauss-Newton matrix of J D, for a diagonal D.
 
+    The chain's `rows` count as J's. They are diagonal and join the shift, which stays a multiple
+    of I if D shrinks.
+
     Attributes:
       shift: λ, raised to the floor.
       is_factored: whether Cholesky succeeded.
     """
 
-    def __init__(self, jacobian: Jacobian, diagonal: jax.Array, shift: jax.Array) -> None:
-        self._jacobian, self._diagonal = jacobian, diagonal
+    def __init__(
+        self, jacobian: Jacobian, rows: jax.Array, diagonal: jax.Array, shift: jax.Array
+    ) -> None:
+        self._jacobian, self._chain = jacobian, rows
+        if jacobian.pull is None:
+            squares = jnp.sum((jacobian.matrix * diagonal[None]) ** 2, axis=1)
+        else:
+            squares = diagonal * jnp.diag(jacobian.matrix) * diagonal
+        epsilon = trees.epsilon(squares.dtype)
+        usual = trees.ratio(jnp.sum(epsilon * squares), jnp.sum(squares > 0).astype(squares.dtype))
+        self.shift = jnp.maximum(shift, FLOOR * usual)
+        stiffness = trees.ratio((rows * diagonal) ** 2, self.shift)
+        self._diagonal = diagonal = diagonal * jax.lax.rsqrt(1 + stiffness)
         if jacobian.pull is None:
             self._rows = jacobian.matrix * diagonal[None]
             gram = gram_of(self._rows)
         else:
             gram = diagonal[:, None] * jacobian.matrix * diagonal[None]
-        spacing = trees.epsilon(gram.dtype) * jnp.diag(gram)
-        usual = trees.ratio(jnp.sum(spacing), jnp.sum(spacing > 0).astype(gram.dtype))
-        self.shift = jnp.maximum(shift, FLOOR * usual)
-        self._added = self.shift + ROUNDING * len(gram) ** 0.5 * spacing
+        margin = ROUNDING * len(gram) ** 0.5 * epsilon
+        self._added = self.shift + margin * jnp.diag(gram)
         # The upper factor, whose solves are the faster on a CPU. It is NaN if Cholesky fails.
         self._factor = jax.lax.linalg.cholesky(
             gram + jnp.diag(self._added), symmetrize_input=False
@@ -155,18 +169,21 @@ class Metric:
     def is_tall(self) -> bool:
         return self._jacobian.pull is not None
 
-    def direction(self, residuals: jax.Array, stiff_only: bool = False) -> jax.Array:
+    def direction(self, gaps: Gaps, stiff_only: bool = False) -> jax.Array:
         """D (D JᵀJ D + λ)⁻¹ D Jᵀ r.
 
         `stiff_only` multiplies each singular direction by its σ² / (σ² + λ) once more.
         """
         pull, diagonal = self._jacobian.pull, self._diagonal
-        found = self._solve(
-            diagonal * pull(residuals) if pull else self._jacobian.gather(residuals)
-        )
+        chain = diagonal * self._chain * gaps.chain
+        if pull:
+            found = self._solve(diagonal * pull(gaps.own) + chain)
+        else:
+            chain = trees.ratio(chain, self.shift)
+            found = self._solve(self._jacobian.gather(gaps.own) - product(self._rows, chain))
         if stiff_only:
             found -= self._solve(self._added * found)
-        return diagonal * (found if pull else product(found, self._rows))
+        return diagonal * (found if pull else product(found, self._rows) + chain)
 
     def _solve(self, right: jax.Array) -> jax.Array:
         return cho_solve((self._factor, False), right)

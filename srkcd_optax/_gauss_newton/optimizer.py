@@ -13,8 +13,10 @@ from srkcd_optax._calling.leaves import Vector
 from srkcd_optax._calling.objective import Objective
 from srkcd_optax._calling.replicas import AxisName
 from srkcd_optax._engine.counters import saturating_add
-from srkcd_optax._gauss_newton import chain, metric, scaling, schedule, stages
-from srkcd_optax._gauss_newton.residuals import Residuals, flatten, unflatten
+from srkcd_optax._gauss_newton import chain, metric, record, scaling, schedule, stages
+from srkcd_optax._gauss_newton.chain import Gaps
+from srkcd_optax._gauss_newton.incoming import Incoming, explain, read
+from srkcd_optax._gauss_newton.residuals import Residuals, flatten, unflatten, unflatten_each
 from srkcd_optax._gauss_newton.state import GaussNewtonState
 from srkcd_optax._stages import trees
 
@@ -37,9 +39,9 @@ def srkcd_gauss_newton(
     paper's convergence proof does not cover it.
 
     `update` is called as `srkcd`'s is, and `value_fn` must return the result of a
-    `least_squares`. Of the incoming gradient it reads only the zeros, which freeze entries, and
-    the leaves' first sizes. So clipping or decay before it in a chain has no effect, and it warns
-    of that. Make a penalty one more term.
+    `least_squares`. What a chain has added to the gradient, such as weight decay, becomes part of
+    that loss, and an entry that it has masked stays where it is. The residuals are evaluated
+    with full precision in their products, unless `jax.default_matmul_precision` is set.
 
     With N residuals and P parameters, an update takes about N P min(N, P) multiplications.
 
@@ -95,11 +97,10 @@ def srkcd_gauss_newton(
     ) -> tuple[optax.Updates, GaussNewtonState]:
         objective = Objective(updates, params, extra_args, has_aux=has_aux, axis_name=axis_name)
         residuals, leaves = Residuals(objective, axis_name), objective.leaves
-        metric.check_size(residuals, axis_name, max_entries)
-        chain.warn_if_ignored(updates, leaves, extra_args)
+        metric.check_size(residuals, max_entries)
         count = saturating_add(state.count, 1)
-        if not residuals.columns:
-            return objective.as_updates(objective.start), state._replace(count=count)
+        if not (residuals.columns and residuals.rows):
+            return leaves.as_updates(trees.zeros_like(objective.start)), state._replace(count=count)
 
         most = jnp.int32(hyper.stages_at(max_stages, state.count))
         horizon = hyper.non_negative_at("total_steps", total_steps, 0, objective.dtype)
@@ -108,13 +109,15 @@ def srkcd_gauss_newton(
         )
         old = _Learnt(sizes, columns, schedule.Trust(state.radius, state.streak))
         share = schedule.share(old.trust, state.count, horizon, residuals.is_wide)
-        step = _step(objective, residuals, old, most, share)
-        evaluations, sweeps = step.stages + 1, min(max(residuals.widths), residuals.columns)
-        return objective.as_updates(residuals.rounded(step.move)), GaussNewtonState(
+        incoming = read(objective)
+        with record.full_precision():
+            step = _step(objective, residuals, incoming, old, most, share)
+        evaluations, sweeps = step.stages + 1, min(residuals.widest, residuals.columns)
+        return objective.as_updates(leaves.rounded(step.move)), GaussNewtonState(
             count=count,
             stages=step.stages,
             gradient_evaluations=saturating_add(
-                state.gradient_evaluations, 1 + sweeps + evaluations
+                state.gradient_evaluations, 2 + sweeps + evaluations
             ),
             residual_evaluations=saturating_add(state.residual_evaluations, evaluations),
             jacobian_evaluations=saturating_add(state.jacobian_evaluations, 1),
@@ -136,7 +139,7 @@ class _Learnt(NamedTuple):
 
 
 class _Step(NamedTuple):
-    move: jax.Array
+    move: Vector
     learnt: _Learnt
     stages: jax.Array
     rejected: jax.Array
@@ -144,40 +147,69 @@ class _Step(NamedTuple):
 
 
 def _step(
-    objective: Objective, residuals: Residuals, old: _Learnt, most: jax.Array, share: jax.Array
+    objective: Objective,
+    residuals: Residuals,
+    incoming: Incoming,
+    old: _Learnt,
+    most: jax.Array,
+    share: jax.Array,
 ) -> _Step:
     """The written algorithm. Moves are over the sizes, and residuals over `unit`."""
-    axis_name, gradient = residuals.axis_name, flatten(objective.incoming, objective.dtype)
-    sizes = scaling.advance_sizes(old.sizes, objective)
-    sigma, origin = scaling.flat_sizes(sizes, gradient), jnp.zeros_like(gradient)
-    first = residuals.at(origin)
-    # Over `length` the loss is about 1, and over `unit` no square of the Jacobian overflows.
-    length = trees.invertible(replicas.mean(trees.norm(first), axis_name))
-    unit = trees.invertible(jnp.maximum(length, trees.norm(sigma * gradient) / length))
+    axis_name, (first, pull) = residuals.axis_name, residuals.at_start
+    root = replicas.mean(trees.norm(first), axis_name)
+    length = trees.invertible(root)
+    # The gradient over `length`, which neither overflows nor underflows.
+    slope = jnp.where(incoming.free, 2 * replicas.mean(pull(first / length), axis_name), 0)
+    sizes = scaling.advance_sizes(old.sizes, objective, unflatten(slope, objective.start))
+    sigma = jnp.where(incoming.free, scaling.flat_sizes(sizes, slope.dtype), 0)
+    had_rest, stored = old.trust.streak < 0, flatten(old.columns, slope.dtype)
+    added = explain(incoming, length * slope, sigma, had_rest)
+    guess = chain.review(added, incoming.update, sigma, jnp.sign(stored), old.trust)
+    radius = jnp.where(guess.steers, guess.radius, old.trust.radius)
+    share, before = share * added.share, schedule.Trust(radius, jnp.maximum(old.trust.streak, 0))
+    rows, aim = chain.rows(added, incoming.params, sigma, guess.radius)
 
-    def gaps_at(move: jax.Array) -> jax.Array:
-        return (residuals.at(sigma * move) - (1 - share) * first) / unit
+    # Over `whole` the loss is about 1, and over `unit` no square of the Jacobian overflows.
+    penalty = trees.norm(aim)
+    whole = trees.invertible(jnp.where(root + penalty == 0, 1, jnp.hypot(root, penalty)))
+    steepest = trees.norm(sigma * slope * (length / whole))
+    unit = trees.invertible(jnp.maximum(whole, steepest))
+    rows, aim = rows / unit, aim / unit
 
-    def loss_of(found: jax.Array) -> jax.Array:
-        return replicas.mean(jnp.sum((found * (unit / length)) ** 2), axis_name)
+    def gaps_of(found: jax.Array, move: jax.Array) -> Gaps:
+        return Gaps((found - (1 - share) * first) / unit, share * aim + rows * move)
 
-    gaps = (first - (1 - share) * first) / unit
+    def gaps_at(move: jax.Array) -> Gaps:
+        return gaps_of(residuals.at(sigma * move), move)
+
+    def loss_of(gaps: Gaps) -> jax.Array:
+        own, others = (jnp.sum((x * (unit / whole)) ** 2) for x in gaps)
+        return replicas.mean(own, axis_name) + others
+
+    origin = jnp.zeros_like(slope)
+    gaps = gaps_of(first, origin)
     start = stages.Point(origin, loss_of(gaps), jnp.int32(0))
-    jacobian = metric.linearise(residuals, sigma / unit, axis_name)
-    squares = jacobian.squared_columns
-    usable = jnp.isfinite(start.loss + jnp.sum(squares)) & jnp.all(jnp.isfinite(gradient))
+    jacobian = metric.linearise(residuals, sigma / unit)
+    squares = jacobian.squared_columns + rows**2
+    usable = jnp.isfinite(start.loss + jnp.sum(squares)) & jnp.all(jnp.isfinite(incoming.update))
     power = WIDE_POWER if residuals.is_wide else POWER
-    columns, diagonal = scaling.advance_columns(flatten(old.columns, sigma.dtype), squares, power)
-    entries = jnp.sum(diagonal > 0).astype(gradient.dtype)
-    can_move = usable & (entries > 0)
+    columns, diagonal = scaling.advance_columns(jnp.abs(stored), squares, power)
+    entries = jnp.sum(diagonal > 0).astype(slope.dtype)
+    can_move = usable & (entries > 0) & ((steepest > 0) | (penalty > 0))
 
-    misfit = length / unit * jnp.sqrt(start.loss / entries) / share
-    factored = metric.Metric(jacobian, diagonal, schedule.shift(old.trust, misfit))
+    misfit = whole / unit * jnp.sqrt(start.loss / entries) / share
+    factored = metric.Metric(jacobian, rows, diagonal, schedule.shift(before, misfit))
     allowed = jnp.where(can_move & factored.is_factored, most, 0)
     best, taken = stages.run(gaps_at, loss_of, factored, start, gaps, allowed)
-    trust = schedule.advance(old.trust, misfit, factored.shift, best.stages, most, power)
+    trust = schedule.advance(before, misfit, factored.shift, best.stages, most, power)
 
-    new = _Learnt(sizes, unflatten(columns, objective.start), trust)
-    learnt = trees.select(can_move, new, old)
     moves = best.stages > 0
-    return _Step(jnp.where(moves, sigma * best.move, 0), learnt, taken, can_move & ~moves, ~usable)
+    trust = schedule.Trust(
+        jnp.where(guess.steers & moves, radius, trust.radius),
+        jnp.where(guess.steers | (had_rest & added.clipped), -1, trust.streak),
+    )
+    columns = jnp.where(guess.steers & (best.move < 0), -columns, columns)
+    flats = [jnp.where(moves, sigma * best.move, 0), flatten(sizes, slope.dtype), columns]
+    move, *vectors = unflatten_each(flats, objective.start)
+    learnt = trees.select(can_move, _Learnt(vectors[0], vectors[1], trust), old)
+    return _Step(move, learnt, taken, can_move & ~moves, ~usable)

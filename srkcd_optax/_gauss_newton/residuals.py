@@ -7,7 +7,7 @@ the parameters, and the squares of the residuals add up to the loss.
 import functools
 import itertools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,8 @@ from srkcd_optax._calling import hyperparameters as hyper
 from srkcd_optax._calling import replicas
 from srkcd_optax._calling.leaves import Vector
 from srkcd_optax._calling.objective import Objective
-from srkcd_optax._gauss_newton import loss
+from srkcd_optax._gauss_newton import loss, programs, record
+from srkcd_optax._gauss_newton.record import Operands
 from srkcd_optax._stages import loops, trees, versions
 from srkcd_optax._stages.trees import Tree
 
@@ -33,11 +34,34 @@ def flatten(vector: Vector, dtype: Any) -> jax.Array:
     return jnp.concatenate([jnp.zeros(0, dtype), *(x.astype(dtype).ravel() for x in parts)])
 
 
+def for_both_parts(vector: Vector, dtype: Any) -> jax.Array:
+    """Flat, with a complex array's real part in the place of its imaginary part too."""
+    return flatten([x * (1 + 1j) if jnp.iscomplexobj(x) else x for x in vector], dtype)
+
+
 def unflatten(flat: jax.Array, like: Vector) -> Vector:
     """With the shapes, dtypes and sharding of `like`."""
+    return _shaped(_cut(flat, like), like)
+
+
+def unflatten_each(flats: list[jax.Array], like: Vector) -> list[Vector]:
+    """The same for several. Each cut is a kernel to compile, so they share theirs."""
+    pieces = loops.settled(_cut(jnp.stack(flats), like))
+    return [_shaped([piece[row] for piece in pieces], like) for row in range(len(flats))]
+
+
+def lengths(vector: Vector) -> list[int]:
+    """Of the pieces that `flatten` joins."""
+    return [x.size for x in jax.eval_shape(loss.real_parts, vector)]
+
+
+def _cut(flat: jax.Array, like: Vector) -> Vector:
+    return jnp.split(flat, list(itertools.accumulate(lengths(like))), axis=-1)[:-1]
+
+
+def _shaped(pieces: Vector, like: Vector) -> Vector:
     parts = jax.eval_shape(loss.real_parts, like)
-    pieces = jnp.split(flat, list(itertools.accumulate(x.size for x in parts)))
-    shaped = [x.reshape(p.shape).astype(p.dtype) for x, p in zip(pieces, parts, strict=False)]
+    shaped = [x.reshape(p.shape).astype(p.dtype) for x, p in zip(pieces, parts, strict=True)]
     return list(map(versions.sharded_like, _joined(shaped, like), like))
 
 
@@ -49,58 +73,81 @@ def _joined(parts: Vector, like: Vector) -> Vector:
     ]
 
 
+class Term(NamedTuple):
+    """One of the loss's, at the parameters. An example has `width` residuals."""
+
+    examples: list[Any]
+    size: int
+    width: int
+
+
 class Residuals:
     """Those of one batch, or of one replica's share of it.
 
     Attributes:
-      terms: the loss's.
-      widths: each term's residuals for one example.
+      axis_name: the axes of the replicas. The loss is the mean of theirs.
+      terms: the loss's, but for those that are known to be off.
       columns: the real numbers among the moving parameters.
       dtype: of the residuals, the Jacobian and a move.
     """
 
     def __init__(self, objective: Objective, axis_name: replicas.AxisName) -> None:
         self._objective, self.axis_name, self.dtype = objective, axis_name, objective.dtype
-        # Of shared parameters, `shard_map` would add up the replicas' derivatives.
-        self._start = replicas.apart(objective.start, axis_name)
-        self.terms = self._show(objective.start).terms
+        program, self._copies = self._trace(), 1
+        if summed := replicas.summed_axes(program.out_avals, self._start):
+            self.axis_name, self._copies = (
+                (*replicas.axes(axis_name), *summed),
+                replicas.count(summed),
+            )
+            program = self._trace()
+        self._record, self._way = record.find(program)
         self._check_that_the_batch_is_constant()
+        self._origin = self._operands(self._start)
         self.columns = sum(x.size for x in jax.eval_shape(loss.real_parts, self._start))
-        self.widths = [x.shape[1] for x in jax.eval_shape(self._by_term, self._start)]
+        self.terms = [
+            Term(given.examples, len(given.examples[0]), term.out_avals[0].size)
+            for given, term in zip(self._origin, self._record.terms, strict=True)
+        ]
 
     @property
     def rows(self) -> int:
-        return sum(term.size * width for term, width in zip(self.terms, self.widths, strict=True))
+        return sum(term.size * term.width for term in self.terms)
+
+    @property
+    def widest(self) -> int:
+        """The most residuals of one example."""
+        return max((term.width for term in self.terms), default=0)
 
     @property
     def is_wide(self) -> bool:
         """Whether the Jacobian of all replicas has fewer rows than columns."""
         return self.rows * replicas.count(self.axis_name) < self.columns
 
-    def rounded(self, move: jax.Array) -> Vector:
-        """The update that makes a move, as the parameters' own dtypes hold it."""
-        return self._objective.leaves.rounded(unflatten(move, self._objective.start))
-
     def at(self, move: jax.Array) -> jax.Array:
-        """The residuals where `optax.apply_updates` would put the parameters."""
-        point = replicas.apart(trees.add(self._objective.start, self.rounded(move)), self.axis_name)
-        return self._stacked(point) if loops.is_compiling() else self._recorded(point)
+        """The residuals where `optax.apply_updates` would put the parameters.
 
-    def pullback(self) -> Callable[[jax.Array], jax.Array]:
-        """r ↦ Jᵀr, with the memory of one gradient."""
-        _, pull = jax.vjp(self._stacked, self._start)
-        return lambda r: flatten([x.conj() for x in pull(r)[0]], self.dtype)
+        What is under `stop_gradient` stays as it is at the start, as it does in the Jacobian.
+        """
+        # Added leaf by leaf, this would take a kernel for each.
+        start = self._objective.start
+        made = flatten(self._objective.leaves.rounded(unflatten(move, start)), self.dtype)
+        point = self._own(unflatten(flatten(start, self.dtype) + made, start))
+        return self._moved(point) if loops.is_compiling() else self._recorded(point)
 
-    def jacobian(self, index: int, examples: Tree) -> jax.Array:
+    @functools.cached_property
+    def at_start(self) -> tuple[jax.Array, Callable[[jax.Array], jax.Array]]:
+        """The residuals, and r ↦ Jᵀr with the memory of one gradient."""
+        found, pull = jax.vjp(lambda point: self._stacked(self._operands(point)), self._start)
+        return found, lambda r: flatten([x.conj() for x in pull(r)[0]], self.dtype)
+
+    def jacobian(self, index: int, examples: list[Any]) -> jax.Array:
         """The rows of some of a term's examples."""
-        parts, width = (
-            loss.real_parts(list(map(versions.replicated, self._start))),
-            self.widths[index],
-        )
+        parts, width = loss.real_parts(self._start), self.terms[index].width
 
-        def of_one(example: Tree) -> list[jax.Array]:
+        def of_one(example: list[Any]) -> list[jax.Array]:
             def function(parts: Vector) -> jax.Array:
-                return self._of_example(index, _joined(parts, self._start), example)
+                captured = self._operands(_joined(parts, self._start))[index].captured
+                return self._of_example(index, captured, False, example)
 
             if width > self.columns:
                 try:
@@ -113,37 +160,56 @@ class Residuals:
         # concatenation, five times more slowly.
         blocks = jax.lax.optimization_barrier(jax.vmap(of_one)(examples))
         blocks = [versions.replicated(x).astype(self.dtype) for x in blocks]
-        rows = len(jax.tree.leaves(examples)[0]) * width
+        rows = len(examples[0]) * width
         return jnp.concatenate([x.reshape(rows, x.size // rows) for x in blocks], axis=1)
 
-    def _show(self, point: Vector) -> loss.Shown:
-        return loss.show(lambda: self._objective.value_fn_at(point))
+    def _own(self, point: Vector) -> Vector:
+        """Of shared parameters, `shard_map` would add up the replicas' derivatives."""
+        return replicas.apart(list(map(versions.replicated, point)), self.axis_name)
 
-    def _of_example(self, index: int, point: Vector, example: Tree) -> jax.Array:
-        shown, term = self._show(point), self.terms[index]
-        weight = hyper.non_negative_at("weight", term.weight, 0, self.dtype)
-        found = shown.terms[index].residuals(shown.params, example)
-        return jnp.sqrt(weight / term.size) * found.astype(self.dtype)
+    def _trace(self) -> Any:
+        if not self._objective.has_value_fn:
+            raise TypeError(record.NOT_SQUARES)
+        self._start = self._own(self._objective.start)
+        with record.full_precision():
+            return jax.make_jaxpr(lambda point: self._objective.value_at(point))(self._start)
 
-    def _by_term(self, point: Vector) -> list[jax.Array]:
-        return [
-            jax.vmap(functools.partial(self._of_example, index, point))(term.examples)
-            for index, term in enumerate(self.terms)
+    def _operands(self, point: Vector, origin: Vector | None = None) -> list[Operands]:
+        for program in self._way:
+            point = programs.run(program, point, origin)
+            origin = origin and programs.run(program, origin)
+        return jax.tree.unflatten(self._record.structure, point)
+
+    def _of_example(
+        self, index: int, captured: list[Any], moved: bool, example: list[Any]
+    ) -> jax.Array:
+        origin, size = self._origin[index], self.terms[index].size
+        arguments = [*loss.switched(captured, origin.weight), *example]
+        held = [*origin.captured, *example] if moved else None
+        found = programs.run(self._record.terms[index], arguments, held)[0].astype(self.dtype)
+        weight = hyper.non_negative_at("weight", origin.weight, 0, self.dtype)
+        return jnp.where(weight == 0, 0, jnp.sqrt(weight * self._copies / size) * found)
+
+    def _stacked(self, operands: list[Operands], moved: bool = False) -> jax.Array:
+        by_term = [
+            jax.vmap(functools.partial(self._of_example, i, given.captured, moved))(term.examples)
+            for i, (given, term) in enumerate(zip(operands, self.terms, strict=True))
         ]
+        return flatten(by_term, self.dtype)
 
-    def _stacked(self, point: Vector) -> jax.Array:
-        return flatten(self._by_term(point), self.dtype)
+    def _moved(self, point: Vector) -> jax.Array:
+        return self._stacked(self._operands(point, self._start), moved=True)
 
     @functools.cached_property
     def _recorded(self) -> Callable[[Vector], jax.Array]:
-        return loops.recorded(self._stacked, self._start)
+        return loops.recorded(self._moved, self._start)
 
     def _check_that_the_batch_is_constant(self) -> None:
         def given(point: Vector) -> None:
-            passed = jax.tree.leaves([(t.examples, t.weight) for t in self._show(point).terms])
+            passed = jax.tree.leaves([(t.examples, t.weight) for t in self._operands(point)])
             _constant([x for x in passed if loops.is_traced(x) and trees.is_trainable(x)])
 
-        jax.eval_shape(lambda point: jax.jvp(given, (point,), (point,)), self._objective.start)
+        jax.eval_shape(lambda point: jax.jvp(given, (point,), (point,)), self._start)
 
 
 @jax.custom_jvp

@@ -1,6 +1,7 @@
 """The units in which the shift acts: each leaf's size, and some of Marquardt's column scaling."""
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,22 +10,22 @@ from srkcd_optax._calling.bundles import Bundles
 from srkcd_optax._calling.leaves import Vector
 from srkcd_optax._calling.objective import Objective
 from srkcd_optax._engine import units
-from srkcd_optax._gauss_newton.residuals import flatten
+from srkcd_optax._gauss_newton.residuals import for_both_parts
 from srkcd_optax._stages import trees
 
 RATE = 0.1
 
 
-def advance_sizes(sizes: Vector, objective: Objective) -> Vector:
+def advance_sizes(sizes: Vector, objective: Objective, gradient: Vector) -> Vector:
     bundles = Bundles.of(objective.start, objective.leaves.dtypes)
-    old, params, gradient = map(bundles.join, (sizes, objective.start, objective.incoming))
-    return bundles.split(units.advance(old, params, gradient, bundles))
+    old, params, slopes = map(bundles.join, (sizes, objective.start, gradient))
+    return bundles.split(units.advance(old, params, slopes, bundles))
 
 
-def flat_sizes(sizes: Vector, gradient: jax.Array) -> jax.Array:
-    """σ for each real number, or 0 if it has no gradient and so is held."""
-    both = [x * (1 + 1j) if jnp.iscomplexobj(x) else x for x in sizes]
-    return jnp.where(gradient != 0, flatten(both, gradient.dtype), 0)
+def flat_sizes(sizes: Vector, dtype: Any) -> jax.Array:
+    """σ for each real number. Until a leaf has had a gradient, it borrows the others' mean."""
+    own = for_both_parts(sizes, dtype)
+    return jnp.where(own > 0, own, trees.ratio(jnp.sum(own), jnp.sum(own > 0).astype(dtype), 1))
 
 
 @functools.partial(jax.jit, static_argnames="power")

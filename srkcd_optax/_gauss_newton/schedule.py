@@ -50,5 +50,5 @@ def advance(
 def share(trust: Trust, count: jax.Array, total_steps: jax.Array, is_wide: bool) -> jax.Array:
     """γ: the part of each residual that an update sets out to remove."""
     left = (1 - count.astype(total_steps.dtype) / total_steps) / TAIL
-    early = jnp.where(is_wide & (trust.streak == 0), WIDE_SHARE, 1)
+    early = jnp.where(is_wide & (trust.streak <= 0), WIDE_SHARE, 1)
     return END + (early - END) * jnp.clip(left, 0, 1)

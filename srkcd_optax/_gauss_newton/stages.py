@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from srkcd_optax._gauss_newton.chain import Gaps
 from srkcd_optax._gauss_newton.metric import Metric
 from srkcd_optax._stages import coefficients, loops, trees
 from srkcd_optax._stages.stepper import Recurrence, chebyshev_step
@@ -23,18 +24,18 @@ class Point(NamedTuple):
 
 class _Search(NamedTuple):
     last: Point
-    residuals: jax.Array  # at `last`
+    residuals: Gaps  # at `last`
     best: Point
     length: jax.Array  # of the next step, in stages
     goes_on: jax.Array
 
 
 def run(
-    residuals_at: Callable[[jax.Array], jax.Array],
-    loss_of: Callable[[jax.Array], jax.Array],
+    residuals_at: Callable[[jax.Array], Gaps],
+    loss_of: Callable[[Gaps], jax.Array],
     metric: Metric,
     start: Point,
-    residuals: jax.Array,
+    residuals: Gaps,
     max_stages: jax.Array,
 ) -> tuple[Point, jax.Array]:
     """Returns the best point, which may be `start`, and the stages that were run.

@@ -12,9 +12,9 @@ class GaussNewtonState(NamedTuple):
     Attributes:
       count: the updates so far.
       stages: those of the last update.
-      gradient_evaluations: the caller's gradients, one for each evaluation of the residuals, and
-        for each Jacobian as many as the widest example has residuals, or as there are
-        parameters if those are fewer. Factoring costs more than all of that, so compare by time.
+      gradient_evaluations: two for each update, the caller's included; one for each evaluation
+        of the residuals; and for each Jacobian as many as the widest example has residuals, or as
+        there are parameters if those are fewer. Factoring costs more, so compare by time.
       residual_evaluations: of the whole batch.
       jacobian_evaluations: of the whole batch.
       rejections: the updates that did not move because the stages raised the loss, or Cholesky
@@ -23,8 +23,10 @@ class GaussNewtonState(NamedTuple):
         were not finite.
       radius: twice the longest move of a plain stage, over the leaves' sizes. It sets the shift.
       streak: the last updates in a row whose final stage gave the best point: m in the manual.
+        It is -1 behind a chain that adds more than decay.
       sizes: each leaf's size, in every entry.
-      columns: the running mean square of each parameter's column of the Jacobian.
+      columns: the running mean square of each parameter's column of the Jacobian. Behind such a
+        chain, it has the sign of the last move.
     """
 
     count: jax.Array  # type: ignore[assignment]

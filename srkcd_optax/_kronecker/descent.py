@@ -9,7 +9,7 @@ from jax.lax import stop_gradient
 from srkcd_optax._calling.call import Origin
 from srkcd_optax._calling.leaves import Vector
 from srkcd_optax._engine import norms, units
-from srkcd_optax._kronecker import momentum, preconditioner
+from srkcd_optax._kronecker import aftermath, momentum, preconditioner
 from srkcd_optax._kronecker.preconditioner import Factor
 from srkcd_optax._kronecker.rotation import Rotation
 from srkcd_optax._kronecker.state import Parts
@@ -18,6 +18,7 @@ from srkcd_optax._stages import trees
 FLAT = 0.2  # of the run, before the decay begins
 END = 1e-3
 LENGTH_RATE = 0.1
+ASTRAY = 0.5  # a sine
 
 
 class Settings(NamedTuple):
@@ -39,7 +40,8 @@ class Descent(NamedTuple):
       sizes: σ, or 0 for an entry that is held.
       entries: how many are not.
       unit: the length of the incoming gradient u in the leaves' units, or 1 if not `usable`.
-      finite: whether the gradient is, and the loss as far as it is known.
+      sound: whether the loss's own gradient is finite, and the loss as far as it is known.
+      finite: whether u is too.
       usable: whether it is finite and not zero.
       gradient: Cᵀu.
       direction: C Cᵀu.
@@ -50,13 +52,14 @@ class Descent(NamedTuple):
       share: of the stability limit that the step may use.
       cosine: between the gradient and the direction.
       speed: the velocity's norm, in the leaves' units.
-      lags: whether the chain has added momentum.
+      lags: whether the chain has momentum, before the optimizer or after it.
     """
 
     factor: Factor
     sizes: Vector
     entries: jax.Array
     unit: jax.Array
+    sound: jax.Array
     finite: jax.Array
     usable: jax.Array
     gradient: Vector
@@ -76,7 +79,7 @@ def find(
     origin: Origin, parts: Parts, rotation: Rotation, settings: Settings, scales: Vector | None
 ) -> tuple[Descent, Parts]:
     settings, count = stop_gradient(settings), parts.counters.count
-    sizes = units.advance(parts.sizes, origin.params, origin.incoming, rotation.bundles)
+    sizes = units.advance(parts.sizes, origin.params, origin.incoming, rotation.bundles, True)
     free = _free(origin, parts.momentum.velocity)
     entries, moving = jnp.maximum(trees.total(free), 1), trees.multiply(sizes, free)
 
@@ -87,7 +90,11 @@ def find(
     )
     factor = Factor(learnt.sketch, learnt.diagonal, rotation, moving)
     gradient_norm = norms.norm(sized)
-    finite = jnp.isfinite(gradient_norm + origin.loss) & _own_is_finite(origin)
+    peak = (
+        gradient_norm if origin.gradient is None else trees.largest(stop_gradient(origin.gradient))
+    )
+    sound = jnp.isfinite(origin.loss + peak)
+    finite = sound & jnp.isfinite(gradient_norm)
     usable = finite & (gradient_norm > 0)
     unit = trees.invertible(jnp.where(usable, gradient_norm, 1))
     gradient = trees.scale(1 / unit, gradient)
@@ -98,15 +105,20 @@ def find(
     speed = norms.length(units.relative(velocity, moving))
     # Not with the relative velocity, which would then take memory until the way is known.
     heading = trees.ratio(-norms.dot(units.relative(way, moving), velocity), norm * speed)
-    reviewed = momentum.review(parts.momentum, jnp.where(usable, heading, 0))
-    cosine, lags = norms.dot(gradient, gradient) / norm, _lags(origin, moving, unit, change)
+    reviewed = momentum.review(parts.momentum, heading, usable)
+    seen = aftermath.look_back(parts.aftermath, origin)
+    cosine = norms.dot(gradient, gradient) / norm
+    lags = seen.carried | _lags(origin, moving, unit, change)
 
     decay, logarithm = _decay(count, settings), jnp.log(norm) + jnp.log(unit)
     usual = jnp.where(parts.momentum.age > 0, parts.usual_length, logarithm)
     excess = jnp.exp(logarithm - usual)
     # In proportion to the gradient, so that the mean gradient is the one that counts.
     filled = jnp.minimum(decay * excess, 1)
-    wanted = reviewed.trust * settings.radius * filled * jnp.sqrt(entries) / norm
+    trust = jnp.minimum(reviewed.trust, reviewed.trust**decay)  # growth must not undo the decay
+    # Momentum after the optimizer takes the place of ours, but averages where ours adds up.
+    gain = jnp.where(seen.carried, 1 / (1 - settings.momentum**momentum.MOST_SHORTENED), 1)
+    wanted = gain * trust * settings.radius * filled * jnp.sqrt(entries) / norm
 
     if scales is not None:  # outside the statistics, which would undo them
         factor = factor._replace(units=trees.multiply(moving, [jnp.sqrt(s) for s in scales]))
@@ -118,11 +130,15 @@ def find(
     epsilon = jnp.max(jnp.array([0.0, *origin.epsilons], length.dtype))
     shortest = epsilon ** (2 / 3) * jnp.maximum(reached, 1) / length
     share = decay * jnp.minimum(reviewed.trust, 1)
-    way_down = factor, moving, entries, unit, finite, usable, gradient, direction, length
+    way_down = factor, moving, entries, unit, sound, finite, usable, gradient, direction, length
     descent = Descent(*way_down, excess, wanted, shortest, share, cosine, speed, lags)
     usual = jnp.where(usable, usual + LENGTH_RATE * (logarithm - usual), parts.usual_length)
     return descent, parts._replace(
-        sizes=sizes, learnt=learnt, momentum=reviewed, usual_length=usual
+        sizes=sizes,
+        learnt=learnt,
+        momentum=reviewed,
+        usual_length=usual,
+        aftermath=seen,
     )
 
 
@@ -148,11 +164,7 @@ def _lags(origin: Origin, sizes: Vector, unit: jax.Array, change: jax.Array) -> 
     own, own_norm = norms.unit(trees.multiply(origin.gradient, sizes))
     along = jnp.maximum(norms.dot(incoming, own), 0)
     distance = norms.length(trees.add_scaled(incoming, -along, own))
-    return unit * distance > jnp.maximum(own_norm, change)
-
-
-def _own_is_finite(origin: Origin) -> jax.Array:
-    return jnp.isfinite(trees.largest(stop_gradient(origin.gradient)))
+    return unit * distance > jnp.maximum(jnp.minimum(own_norm, ASTRAY * unit), change)
 
 
 def _decay(count: jax.Array, settings: Settings) -> jax.Array:

@@ -14,9 +14,9 @@ from srkcd_optax._kronecker.rotation import Rotation, contract
 from srkcd_optax._stages import trees
 
 RATE = 0.05  # the weight of a new sample, in the long run
-FLOOR_MARGIN = 1000.0
-LEAST_FLOOR = 1e-16  # of the variances' sum, which bounds the condition number
-FIRST_FLOOR = 1e-8
+FLOOR = 0.1  # if all variances are equal
+FEW = 8  # parameters, up to which a quiet direction is a valley to follow and has no such floor
+LEAST_FLOOR = 1e-13  # of their sum, which bounds the condition number
 EVENED = 1 / 3  # the part of the exponent that does not act between blocks
 
 
@@ -24,7 +24,6 @@ class Statistics(NamedTuple):
     """Of the samples, in the current bases. The variances average 1."""
 
     variances: Vector
-    floor: jax.Array
     bases: jax.Array
     covariances: jax.Array
 
@@ -33,7 +32,6 @@ def start(params: Any, layout: Layout) -> Statistics:
     dtype = trees.scalar_dtype(params)
     return Statistics(
         variances=trees.working_zeros(params),
-        floor=jnp.full((), FIRST_FLOOR, dtype),
         bases=layout.identities(dtype),
         covariances=jnp.zeros(layout.size, dtype),
     )
@@ -43,33 +41,26 @@ def learn(
     statistics: Statistics, rotation: Rotation, sample: Vector, valid: jax.Array, count: jax.Array
 ) -> Statistics:
     """From a rotated sample with a mean square of 1, which is zero unless it is `valid`."""
-    dtype = statistics.floor.dtype
+    dtype = statistics.bases.dtype
     rate = jnp.where(valid, jnp.maximum(RATE, 1 / (count.astype(dtype) + 1)), 0)
     squares = entrywise(jnp.square, sample)
     products = trees.scale(rate, rotation.products(sample))
     return statistics._replace(
         variances=trees.add_scaled(trees.scale(1 - rate, statistics.variances), rate, squares),
-        floor=jnp.where(valid, _next_floor(statistics, squares), statistics.floor),
         covariances=rotation.layout.add((1 - rate) * statistics.covariances, products),
     )
 
 
-def _next_floor(statistics: Statistics, squares: Vector) -> jax.Array:
-    """Moves towards the floor under the variances that best predicts the next `squares`.
+def _floor(variances: Vector) -> jax.Array:
+    """Without it, a few directions that are far quieter than the rest would take the whole step.
 
-    That is the maximum of a Gaussian likelihood. It is high where quiet directions can
-    wake, as for a rare feature; a long step along those would be noise alone.
+    A dead input is one, and so is a rare feature until it wakes. The floor is far lower where
+    most directions are quiet, as a PINN's are.
     """
-    floor = statistics.floor
-
-    def share(variance: jax.Array) -> jax.Array:
-        return jnp.where(variance > 0, 1 / (1 + variance / floor.astype(variance.dtype)), 0)
-
-    shares = entrywise(share, statistics.variances)
-    surprise = trees.dot(trees.multiply(shares, shares), squares) / floor
-    surprise = trees.ratio(surprise, trees.total(shares), 1)
-    factor = jnp.exp(jnp.minimum(RATE * (surprise - 1), 1))
-    return jnp.clip(floor * factor, LEAST_FLOOR * trees.size(squares), 1 / FLOOR_MARGIN)
+    roots = trees.total(entrywise(lambda v: jnp.sqrt(jnp.sqrt(v)), variances))
+    evenness = trees.ratio(roots, trees.total(entrywise(lambda v: v > 0, variances)))
+    size = trees.size(variances)
+    return jnp.maximum((FLOOR if size > FEW else 0) * evenness**12, LEAST_FLOOR * size)
 
 
 def diagonal(statistics: Statistics, rotation: Rotation, exponent: jax.Array) -> Vector:
@@ -77,9 +68,10 @@ def diagonal(statistics: Statistics, rotation: Rotation, exponent: jax.Array) ->
 
     Between blocks the power is less, or the quietest would take nearly all of each step.
     """
+    least = _floor(statistics.variances)
 
     def entry(variance: jax.Array, mean: jax.Array) -> jax.Array:
-        floor, power = (x.astype(mean.dtype) for x in (FLOOR_MARGIN * statistics.floor, exponent))
+        floor, power = (x.astype(mean.dtype) for x in (least, exponent))
         return jnp.exp(power / 2 * (EVENED * jnp.log(mean + floor) - jnp.log(variance + floor)))
 
     return entrywise(entry, statistics.variances, rotation.means(statistics.variances))
@@ -89,13 +81,14 @@ def turn(statistics: Statistics, rotation: Rotation) -> tuple[Statistics, Rotati
     """Moves to the covariances' eigenvectors. Also returns the way there from the old bases."""
     flats = (jnp.zeros_like(statistics.bases), statistics.covariances, statistics.bases)
     for side, batches in rotation.layout.batches().items():
-        flats, _ = jax.lax.scan(functools.partial(_turn_batch, side), flats, batches)
+        unique = len(set(batches.flat)) == batches.size
+        flats, _ = jax.lax.scan(functools.partial(_turn_batch, side, unique), flats, batches)
     change, covariances, bases = flats
     variances = rotation.using(change**2).into(statistics.variances)
-    return Statistics(variances, statistics.floor, bases, covariances), rotation.using(change)
+    return Statistics(variances, bases, covariances), rotation.using(change)
 
 
-def _turn_batch(side: int, flats: Any, starts: jax.Array) -> tuple[Any, None]:
+def _turn_batch(side: int, unique: bool, flats: Any, starts: jax.Array) -> tuple[Any, None]:
     """Writes the eigenvectors, the covariances in their basis, and that basis.
 
     The covariances are diagonal but for `eigh`'s error, which the next turn can then put right.
@@ -105,7 +98,8 @@ def _turn_batch(side: int, flats: Any, starts: jax.Array) -> tuple[Any, None]:
     finite = jnp.all(jnp.isfinite(vectors), (1, 2), keepdims=True)
     vectors = jnp.where(finite, vectors, jnp.eye(side, dtype=vectors.dtype)[None])
     found = vectors, _times(vectors.mT, _times(covariance, vectors)), _compose(basis, vectors)
-    return tuple(put(flat, starts, new) for flat, new in zip(flats, found, strict=True)), None
+    pairs = zip(flats, found, strict=True)
+    return tuple(put(flat, starts, new, unique=unique) for flat, new in pairs), None
 
 
 def _compose(basis: jax.Array, change: jax.Array) -> jax.Array:

@@ -116,8 +116,17 @@ def take(flat: jax.Array, starts: Any, shape: Shape) -> jax.Array:
     return found.reshape(-1, *shape)
 
 
-def put(flat: jax.Array, starts: Any, matrices: jax.Array, how: Any = jax.lax.scatter) -> jax.Array:
-    rows = matrices.reshape(len(starts), -1).astype(flat.dtype)
+def put(
+    flat: jax.Array,
+    starts: Any,
+    matrices: jax.Array,
+    how: Any = jax.lax.scatter,
+    unique: bool = True,
+) -> jax.Array:
+    rows, windows = (
+        matrices.reshape(len(starts), -1),
+        jax.lax.ScatterDimensionNumbers((1,), (), (0,)),
+    )
     return how(
-        flat, starts[:, None], rows, jax.lax.ScatterDimensionNumbers((1,), (), (0,)), mode=_INSIDE
+        flat, starts[:, None], rows.astype(flat.dtype), windows, unique_indices=unique, mode=_INSIDE
     )

@@ -15,7 +15,15 @@ from srkcd_optax._calling.leaves import Leaves, Vector
 from srkcd_optax._calling.objective import Objective
 from srkcd_optax._calling.replicas import AxisName
 from srkcd_optax._engine import counters
-from srkcd_optax._kronecker import descent, fit, perturbation, preconditioner, secant, step
+from srkcd_optax._kronecker import (
+    aftermath,
+    descent,
+    fit,
+    perturbation,
+    preconditioner,
+    secant,
+    step,
+)
 from srkcd_optax._kronecker import momentum as nesterov
 from srkcd_optax._kronecker.descent import Descent, Settings
 from srkcd_optax._kronecker.rotation import Rotation
@@ -30,7 +38,7 @@ def srkcd_kronecker(
     max_stages: jax.typing.ArrayLike = 4,
     momentum: jax.typing.ArrayLike = 0.97,
     exponent: jax.typing.ArrayLike = 0.75,
-    radius: jax.typing.ArrayLike = 0.01,
+    radius: hyper.ScalarOrSchedule = 0.01,
     max_side: int | None = None,
     rank: int | None = None,
     stacked: bool | None = None,
@@ -64,7 +72,8 @@ def srkcd_kronecker(
         loss's contours, as under heavy noise, a power of it up to the fourth is used, and
         where curvature cuts them short, its cube root.
       exponent: the gradient is divided by this power of its variance. SOAP's is 0.5.
-      radius: the usual move of a step before momentum, over the leaves' first sizes.
+      radius: the usual move of a step before momentum, over the leaves' first sizes. A
+        schedule serves for a warm-up, and the decay comes on top of it. At 0 nothing moves.
       max_side: a longer axis is not rotated. None means 1,024 for a model of up to 2¹⁹
         parameters, and 512 for a larger one.
       rank: the directions across layers. None means 192, or as many as keep their memory
@@ -100,7 +109,8 @@ def srkcd_kronecker(
     hyper.check_stages(max_stages, "max_stages")
     hyper.check_fraction("momentum", momentum, below_one=True)
     hyper.check_fraction("exponent", exponent)
-    hyper.check_positive("radius", radius)
+    if not callable(radius):
+        hyper.check_non_negative("radius", radius)
     hyper.check_sizes(max_side=max_side, rank=rank)
     if stacked is not None:
         hyper.check_switches(stacked=stacked)
@@ -121,8 +131,9 @@ def srkcd_kronecker(
             curvature=jnp.zeros((), dtype),
             span=jnp.zeros((), dtype),
             usual_length=jnp.zeros((), dtype),
+            aftermath=aftermath.start(params),
         )
-        return store(parts, trees.working_zeros(params))
+        return store(parts)
 
     def update_fn(
         updates: optax.Updates, state: Any, params: optax.Params | None = None, **extra_args: Any
@@ -136,15 +147,20 @@ def srkcd_kronecker(
         stages = hyper.stages_at(max_stages, state.count)
         given = (total_steps, damping, stages, momentum, exponent, radius)
         named = zip(Settings._fields, given, strict=True)
-        settings = Settings(*(hyper.non_negative_at(*x, 0, objective.dtype) for x in named))
+        settings = Settings(
+            *(hyper.non_negative_at(*x, state.count, objective.dtype) for x in named)
+        )
 
         origin, parts = call.origin, load(call.state)
         way, parts = descent.find(origin, parts, rotation, settings, call.factors)
         sample = call.sampler(way.finite)
         measured = secant.run(sample, origin, way, parts)
         taken = step.run(sample, origin, way, measured, settings, parts.momentum.age)
+        velocity = parts.momentum.velocity
         move, parts = _finish(origin, parts, way, measured, taken, settings.momentum)
-        return call.result(call.confine(move), store(parts, call.state.scales))
+        move = call.confine(move)
+        seen = aftermath.advance(parts.aftermath, origin.params, velocity, move)
+        return call.result(move, store(parts._replace(aftermath=seen)))
 
     return optax.GradientTransformationExtraArgs(init_fn, update_fn)
 
@@ -167,6 +183,10 @@ def _finish(
     move, momentum = nesterov.advance(
         parts.momentum, weight, last.move, taken, last.failed, may_grow, waits
     )
+    # If the loss is not finite on the way back either, the batch is at fault and not the step.
+    blameless = ~way.finite & (measured.retreat == 0)
+    kept = trees.select(blameless, parts.momentum[1:], momentum[1:])
+    momentum = nesterov.Momentum(momentum.velocity, *kept)
     move = trees.select(taken, move, trees.scale(-measured.retreat, parts.momentum.velocity))
     perturb = functools.partial(perturbation.add, way, weight, measured.span, parts.counters.count)
     move = loops.rarely(taken & ~last.by_radius, perturb, move)

@@ -11,6 +11,7 @@ from jax.lax import stop_gradient
 from srkcd_optax._calling.leaves import Vector
 from srkcd_optax._engine import norms, units
 from srkcd_optax._kronecker.descent import Descent
+from srkcd_optax._kronecker.secant import SPAN
 from srkcd_optax._stages import directions, trees
 
 SHARE = 0.25  # of the momentum's move
@@ -27,5 +28,7 @@ def add(
     signs = directions.signs_like(seed, move, descent.factor.rotation.bundles.shifts())
     random = descent.factor.spread(signs)
     length = norms.length(units.relative(random, descent.sizes))
-    wanted = jnp.minimum(SHARE * weight * descent.speed, span * jnp.sqrt(descent.entries))
+    wanted = jnp.minimum(
+        SHARE * weight * descent.speed, jnp.minimum(span, SPAN) * jnp.sqrt(descent.entries)
+    )
     return trees.add(move, stop_gradient(trees.scale(trees.ratio(wanted, length), random)))

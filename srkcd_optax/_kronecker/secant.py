@@ -19,6 +19,7 @@ FIRST_STEPS = 10  # all are measured, because the preconditioner changes fastest
 WARY = 2.0  # a trust above this has every step measured
 SPIKE = 4.0  # so has a way down that is this many times longer than usual
 SPAN = 1e-3  # of the leaves' sizes
+FURTHEST = 1e-2  # the same. Over a much shorter look, rounded products pass for curvature
 LOCAL = 0.5  # the most that the gradient may change over that at the start
 CLOSER, TRIES = 8.0, 6
 
@@ -69,12 +70,16 @@ def _begin(origin: Origin, descent: Descent, parts: Parts) -> Secant:
     count, curvature = parts.counters.count, parts.curvature / descent.unit
     due = (count < FIRST_STEPS) | preconditioner.turns(parts.learnt, count)
     due |= (parts.momentum.age == 0) | (curvature == 0) | (parts.momentum.trust > WARY)
+    due |= parts.counters.step_size == 0  # the last update may have missed its measurement
     due |= descent.excess > SPIKE  # an unstable direction has grown, and now shows its curvature
     due |= parts.span < SPAN / 2  # the radius is no guard on so rough a loss
     span = jnp.where(parts.span > 0, parts.span, SPAN / CLOSER) / descent.length
+    at_fault = jnp.where(
+        descent.sound, jnp.int32(2 * TRIES), TRIES
+    )  # the chain, or perhaps the point
     return Secant(
-        index=jnp.where(descent.finite, jnp.int32(0), TRIES),
-        done=descent.finite & ~(due & descent.usable & (descent.wanted > 0)),
+        index=jnp.where(descent.finite, 0, at_fault),
+        done=descent.sound & ~(due & descent.usable & (descent.wanted > 0)),
         size=jnp.maximum(span, descent.shortest),
         span=parts.span,
         curvature=curvature,
@@ -115,7 +120,10 @@ def _digest(origin: Origin, descent: Descent, secant: Secant, reading: Reading) 
     plain = norms.norm(trees.multiply(change, descent.sizes))
     local, first = CLOSER * plain <= LOCAL, secant.span == 0
     measured = ahead & finite & (local | last | ~first)
-    span = jnp.where(local, CLOSER, 1) * secant.size * descent.length
+    looked = secant.size * descent.length
+    span = jnp.where(
+        local, jnp.clip(trees.ratio(LOCAL * looked, plain, jnp.inf), max=FURTHEST), looked
+    )
     found, old = changed / secant.size, secant.curvature
     return Secant(
         index=jnp.where(measured, secant.index, secant.index + 1),

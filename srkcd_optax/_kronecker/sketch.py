@@ -66,7 +66,8 @@ def shrink(sketch: Sketch, row: jax.Array) -> jax.Array:
 
 
 def note(sketch: Sketch, sample: jax.Array, count: jax.Array) -> Sketch:
-    return sketch._replace(samples=sketch.samples.at[count % BATCH].set(sample))
+    samples = jax.lax.dynamic_update_index_in_dim(sketch.samples, sample, count % BATCH, 0)
+    return sketch._replace(samples=samples)
 
 
 def renew(sketch: Sketch, carry: Callable[[jax.Array], jax.Array], exponent: jax.Array) -> Sketch:

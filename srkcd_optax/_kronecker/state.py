@@ -10,14 +10,15 @@ import optax
 from srkcd_optax._calling.leaves import Vector
 from srkcd_optax._engine.counters import Counters
 from srkcd_optax._engine.parts import read
+from srkcd_optax._kronecker.aftermath import Aftermath
 from srkcd_optax._kronecker.eigenbases import Statistics
 from srkcd_optax._kronecker.momentum import Momentum
 from srkcd_optax._kronecker.preconditioner import Learnt
 from srkcd_optax._kronecker.sketch import Sketch
-from srkcd_optax._stages import loops, trees
+from srkcd_optax._stages import trees
 
-VECTORS = ("probe", "mean_square", "last_gradient", "velocity", "last_move")
-_UNUSED_NUMBERS = ("trust", "first_norm", "radius", "promised")
+VECTORS = ("probe", "mean_square", "scales", "last_gradient", "velocity", "last_move")
+_UNUSED_NUMBERS = ("trust", "radius", "floor")
 
 
 class KroneckerState(NamedTuple):
@@ -77,6 +78,7 @@ class Parts(NamedTuple):
       curvature: ρ, or 0 if it is not known.
       span: the length δ of the move that measures it, or 0 if that is not known.
       usual_length: the running mean of the logarithm of the preconditioned gradient's length.
+      aftermath: what shows whether the chain has momentum after the optimizer.
     """
 
     counters: Counters
@@ -86,10 +88,11 @@ class Parts(NamedTuple):
     curvature: jax.Array
     span: jax.Array
     usual_length: jax.Array
+    aftermath: Aftermath
 
 
 def load(state: Any) -> Parts:
-    statistics = Statistics(state.mean_square, state.floor, state.bases, state.covariances)
+    statistics = Statistics(state.mean_square, state.bases, state.covariances)
     return Parts(
         read(Counters, state),
         sizes=state.probe,
@@ -98,11 +101,11 @@ def load(state: Any) -> Parts:
         curvature=state.curvature,
         span=state.calm,
         usual_length=state.usual_length,
+        aftermath=Aftermath(state.scales, state.first_norm, state.promised, state.unmeasured > 0),
     )
 
 
-def store(parts: Parts, unused: Any) -> KroneckerState:
-    """A fresh state's `unused` is zeros shaped like the parameters, and later its `scales`."""
+def store(parts: Parts) -> KroneckerState:
     (statistics, sketch, diagonal, last_gradient), momentum = parts.learnt, parts.momentum
     return KroneckerState(
         **parts.counters._asdict(),
@@ -112,7 +115,6 @@ def store(parts: Parts, unused: Any) -> KroneckerState:
         usual_length=parts.usual_length,
         probe=parts.sizes,
         mean_square=statistics.variances,
-        floor=statistics.floor,
         bases=statistics.bases,
         covariances=statistics.covariances,
         last_move=diagonal,
@@ -122,8 +124,10 @@ def store(parts: Parts, unused: Any) -> KroneckerState:
         alarms=momentum.streak,
         caution=momentum.trust,
         **{name: jnp.zeros((), parts.curvature.dtype) for name in _UNUSED_NUMBERS},
-        unmeasured=jnp.zeros((), jnp.int32),
-        scales=unused,
+        first_norm=parts.aftermath.position,
+        promised=parts.aftermath.asked,
+        unmeasured=parts.aftermath.carried.astype(jnp.int32),
+        scales=parts.aftermath.turned,
     )
 
 
@@ -134,23 +138,15 @@ def migrated(state: Any, entries: float) -> Any:
     The run goes on with the size that it had for all its `entries`, and a new measurement.
     """
     old, size = state.trust > 0, state.first_norm / entries**0.5
-
-    def convert(vectors: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
-        sizes, last_gradient, diagonal = vectors
-        return (
-            jax.tree.map(lambda zero: zero + size.astype(zero.dtype), trees.zeros_like(sizes)),
-            trees.scale(size, last_gradient),
-            jax.tree.map(lambda x, like: x.astype(like.dtype), state.scales, diagonal),
-        )
-
-    vectors = state.probe, state.last_gradient, state.last_move
-    sizes, last_gradient, diagonal = loops.rarely(old, convert, vectors)
+    sizes = jax.tree.map(lambda x: jnp.where(old, size.astype(x.dtype), x), state.probe)
+    diagonal = jax.tree.map(
+        lambda stored, x: jnp.where(old, stored.astype(x.dtype), x), state.scales, state.last_move
+    )
+    cleared = ("alarms", "curvature", "calm", "first_norm", "unmeasured")
     return state._replace(
         probe=sizes,
-        last_gradient=last_gradient,
+        last_gradient=trees.scale(jnp.where(old, size, 1), state.last_gradient),
         last_move=diagonal,
-        alarms=jnp.where(old, 0, state.alarms),
-        curvature=jnp.where(old, 0, state.curvature),
-        calm=jnp.where(old, 0, state.calm),
         usual_length=state.usual_length + jnp.log(jnp.where(old & (size > 0), size, 1)),
+        **{name: jnp.where(old, 0, getattr(state, name)) for name in cleared},
     )

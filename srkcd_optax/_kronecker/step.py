@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax.lax import stop_gradient
 
+from srkcd_optax._calling import chain_correction
 from srkcd_optax._calling.call import Origin, Reading
 from srkcd_optax._calling.leaves import Vector
 from srkcd_optax._engine import norms
@@ -115,6 +116,8 @@ def _advance(
 ) -> Step:
     """Judges a stage by the gradient and the loss at its end, and goes to the next one's."""
     gradient = descent.factor.from_gradient(trees.scale(1 / descent.unit, reading.gradient))
+    if origin.gradient is not None:
+        gradient = chain_correction.limited(gradient, descent.gradient, _unclipped(origin, descent))
     first, length = norms.length(descent.gradient), norms.length(gradient)
     finite = jnp.isfinite(length + reading.loss)
     # The stages follow the chain's share of the gradient too, which may rightly lead uphill.
@@ -141,3 +144,10 @@ def _advance(
         increment=increment,
         move=trees.select(goes_on, further, step.move),
     )
+
+
+def _unclipped(origin: Origin, descent: Descent) -> Vector:
+    """Stands for Cᵀ times the loss's own gradient, with one factor for all that the chain left."""
+    assert origin.gradient is not None
+    own = [jnp.where(u != 0, g, 0) for u, g in zip(origin.incoming, origin.gradient, strict=True)]
+    return trees.scale(trees.ratio(norms.norm(own), norms.norm(origin.incoming)), descent.gradient)

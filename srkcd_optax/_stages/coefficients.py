@@ -14,8 +14,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from srkcd_optax._stages import loops
-
 # θ has no derivative at ε = 0, so below this damping a power series in δ takes
 # over. Its first neglected term is under float64's rounding error.
 _SERIES_BELOW = 1e-3
@@ -70,32 +68,26 @@ def stability_limit(stages: Any, damping: Any) -> Any:
 
 
 def fewest_stages(stiffness: Any, damping: Any, at_most: Any) -> Any:
-    """Returns the least s with b(s) >= `stiffness`, capped at `at_most`, as a float."""
+    """Returns the least s with b(s) >= `stiffness`, capped at `at_most` <= 10,000, as a float."""
     on_device = namespace(stiffness, damping, at_most) is jnp
-    return (_compiled_bisection if on_device else _bisection)(stiffness, damping, at_most)
+    return (_compiled_search if on_device else _search)(stiffness, damping, at_most)
 
 
-def _bisection(stiffness: Any, damping: Any, at_most: Any) -> Any:
+def _search(stiffness: Any, damping: Any, at_most: Any) -> Any:
+    """Counts the s that are too few, by hundreds and then by ones. It needs no loop."""
     xp = namespace(stiffness, damping, at_most)
-    # b(s) <= 2 s² brackets the answer from below, and b rises with s.
-    low = xp.maximum(xp.floor(xp.sqrt(xp.maximum(stiffness, 0) / 2)) - 1, 0)
-    high = at_most + xp.zeros_like(low)
-
-    def is_wide(bracket: tuple[Any, Any]) -> Any:
-        return xp.any(bracket[1] - bracket[0] > 1)
-
-    def halve(bracket: tuple[Any, Any]) -> tuple[Any, Any]:
-        low, high = bracket
-        middle = xp.ceil((low + high) / 2)
-        enough = stability_limit(middle, damping) >= stiffness
-        return xp.where(enough, low, middle), xp.where(enough, middle, high)
-
-    return loops.while_loop(is_wide, halve, (xp.minimum(low, high - 1), high))[1]
+    stiffness, damping = (x[..., None] for x in xp.broadcast_arrays(stiffness, damping))
+    digits = xp.broadcast_to(xp.arange(1, 100, dtype=stiffness.dtype), (*stiffness.shape[:-1], 99))
+    too_few = xp.zeros_like(stiffness)
+    for stride in (100, 1):
+        enough = stability_limit(too_few + stride * digits, damping) >= stiffness
+        too_few += stride * xp.sum(~enough, axis=-1, keepdims=True, dtype=stiffness.dtype)
+    return xp.minimum(too_few[..., 0] + 1, at_most)
 
 
 @jax.jit
-def _compiled_bisection(*arguments: Any) -> Any:
-    return _bisection(*jax.lax.stop_gradient(arguments))
+def _compiled_search(*arguments: Any) -> Any:
+    return _search(*jax.lax.stop_gradient(arguments))
 
 
 def stage_coefficients(stage: Any, stages: Any, damping: Any) -> StageCoefficients:

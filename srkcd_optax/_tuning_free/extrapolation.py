@@ -59,8 +59,9 @@ class Momentum(NamedTuple):
     ) -> tuple[jax.Array, jax.Array]:
         """A leap may go uphill: it climbs the valley's wall, and the next step takes that back."""
         x = trees.subtract(end.x, step.displacement)
-        change = secant(step.gradient, end.gradient, x, estimate.resolution)[1]
-        climbed = climbs(objective, step.loss, end.loss, x)
+        met, change = secant(step.gradient, end.gradient, x, estimate.resolution)
+        # Without the loss, a slope that has got steeper may be the far side of a pole.
+        climbed = jnp.where(step.loss == 0, met < 0, climbs(objective, step.loss, end.loss, x))
         keep = jnp.isfinite(end.loss + change) & (self.leaps | ((change <= 0) & ~climbed))
         # The lengths of conjugate steps vary widely, so a short one leaves the radius.
         length = norms.length(end.x)

@@ -13,9 +13,10 @@ from srkcd_optax._calling.call import Call, Origin
 from srkcd_optax._calling.leaves import Vector
 from srkcd_optax._calling.objective import Objective
 from srkcd_optax._calling.replicas import AxisName
-from srkcd_optax._engine import back_off, counters, curvature, loop, preconditioned, rounding
+from srkcd_optax._engine import back_off, counters, curvature, loop, norms, preconditioned, rounding
 from srkcd_optax._engine.checked_step import Limits, longest_stiffness
 from srkcd_optax._engine.plan import Plan
+from srkcd_optax._engine.preconditioned import PreconditionedObjective
 from srkcd_optax._stages import loops, trees
 from srkcd_optax._tuning_free import batch_noise, equilibration, extrapolation, unchecked
 from srkcd_optax._tuning_free.state import VECTORS, Parts, TuningFreeState, load, store
@@ -96,6 +97,7 @@ def srkcd_tuning_free(
             stiffness=back_off.start(params),
             radius=jnp.zeros((), trees.scalar_dtype(params)),
             velocity=trees.working_zeros(params),
+            carried=jnp.array(False),
         )
         return store(parts)
 
@@ -104,7 +106,9 @@ def srkcd_tuning_free(
     ) -> tuple[optax.Updates, TuningFreeState]:
         objective = objective_of(updates, params, extra_args)
         coupled = objective.constraint is not None and objective.constraint.coupled
-        switches = Switches(precondition and not coupled, momentum, detect_noise)
+        switches = Switches(
+            precondition and not coupled, momentum, detect_noise, objective.sees_loss
+        )
         call, count, dtype = Call(objective, state, VECTORS), state.count, objective.dtype
         epsilon = hyper.non_negative_at("damping", damping, count, dtype)
         most = jnp.asarray(hyper.stages_at(max_stages, count), dtype)
@@ -145,10 +149,11 @@ def _plan(
     longest = jnp.minimum(parts.stiffness, longest_stiffness(max_stages, damping))
     stiffness = jnp.where(noisy, candidate.stiffness, longest)
     step_size = trees.ratio(stiffness, objective.least_curvature(), jnp.inf)
+    to_zero = None if switches.sees_loss else _to_zero(objective, count)
     learns = ~noisy & equilibration.is_due(tracker, count)
     plan = Plan(
         objective,
-        Limits(step_size, stiffness, max_stages, damping),
+        Limits(step_size, stiffness, max_stages, damping, to_zero=to_zero),
         estimate,
         curvature.iterations(estimate, noisy | curvature.is_due(tracker, count)),
         fall=jnp.where(noisy, unchecked.fall(parts.noise), curvature.FALL),
@@ -162,6 +167,13 @@ def _plan(
     return plan, parts
 
 
+def _to_zero(objective: PreconditionedObjective, count: jax.Array) -> jax.Array:
+    """Early steps stop short of zero. Models have their poles there, and only a loss shows one."""
+    inward = -norms.dot(objective.downhill(), objective.position())
+    limits = (inward > 0) & (count < curvature.EARLY_STEPS)
+    return jnp.where(limits, trees.ratio(inward, objective.gradient_norm), jnp.inf)
+
+
 @jax.jit
 def _remember(parts: Parts, plan: Plan, outcome: loop.Outcome, switched: jax.Array) -> Parts:
     noisy, count = parts.noise.is_high, parts.counters.count
@@ -169,14 +181,16 @@ def _remember(parts: Parts, plan: Plan, outcome: loop.Outcome, switched: jax.Arr
     outcome = unchecked.held_in(outcome, plan, noisy)
     radius, velocity, leapt = extrapolation.advance(parts, plan, outcome)
     restarts = switched | (noisy & outcome.rejected)
+    velocity = trees.select(restarts, trees.zeros_like(velocity), velocity)
     most = jnp.where(noisy, 1, longest_stiffness(plan.limits.stages, plan.limits.damping))
     return Parts(
         loop.next_counters(parts.counters, outcome),
         loop.next_tracker(parts.tracker, plan, outcome, stale=learnt),
         parts.noise,
-        batch_noise.after_check(parts.last, plan.objective, outcome, leapt),
+        batch_noise.after_check(parts.last, plan.objective, outcome, leapt, noisy, velocity),
         mean_square,
         back_off.advance(parts.stiffness, outcome, GROW, jnp.nan_to_num(most, nan=1)),
         radius,
-        trees.select(restarts, trees.zeros_like(velocity), velocity),
+        velocity,
+        parts.carried,
     )

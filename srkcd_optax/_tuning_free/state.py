@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import optax
 
 from srkcd_optax._calling.leaves import Vector
@@ -62,6 +63,7 @@ class Parts(NamedTuple):
       stiffness: κ, the step size times the curvature that the next step may use.
       radius: R, the trust radius of an extrapolation, or under noise of a plain step.
       velocity: v, the cycle's move so far, or under noise the average of the steps.
+      carried: whether the chain has momentum after the optimizer.
     """
 
     counters: Counters
@@ -72,18 +74,25 @@ class Parts(NamedTuple):
     stiffness: jax.Array
     radius: jax.Array
     velocity: Vector
+    carried: jax.Array
 
 
 def load(state: Any) -> Parts:
+    """`incoming_slope` holds the position under noise, and `stiffness` is negative if carried."""
+    noise = Noise(state.noise, state.noisy_steps)
+    incoming_slope, position = (
+        jnp.where(flag, state.incoming_slope, 0) for flag in (~noise.is_high, noise.is_high)
+    )
     return Parts(
         read(Counters, state),
         Tracker(state.curvature, state.probe, state.unmeasured),
-        Noise(state.noise, state.noisy_steps),
-        LastStep(state.previous, state.start_slope, state.incoming_slope, state.bend),
+        noise,
+        LastStep(state.previous, state.start_slope, incoming_slope, position, state.bend),
         state.mean_square,
-        state.stiffness,
+        jnp.abs(state.stiffness),
         radius=state.reach,
         velocity=state.velocity,
+        carried=state.stiffness < 0,
     )
 
 
@@ -97,10 +106,10 @@ def store(parts: Parts) -> TuningFreeState:
         noisy_steps=parts.noise.steps,
         previous=parts.last.move,
         start_slope=parts.last.slope,
-        incoming_slope=parts.last.incoming_slope,
+        incoming_slope=parts.last.incoming_slope + parts.last.position,
         bend=parts.last.slope_change,
         mean_square=parts.mean_square,
-        stiffness=parts.stiffness,
+        stiffness=jnp.where(parts.carried, -parts.stiffness, parts.stiffness),
         reach=parts.radius,
         velocity=parts.velocity,
     )

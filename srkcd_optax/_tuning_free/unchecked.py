@@ -30,6 +30,7 @@ class Switches(NamedTuple):
     precondition: bool
     momentum: bool
     detect_noise: bool
+    sees_loss: bool
 
 
 class Candidate(NamedTuple):
@@ -65,7 +66,9 @@ def propose(origin: Origin, parts: Parts, switches: Switches) -> tuple[Candidate
     This is most of the optimizer's time on mini-batches, so it writes only two vectors.
     """
     before, mean_square = parts.noise, parts.mean_square
-    level, overshot = batch_noise.look_back(before.level, parts.last, origin)
+    level, overshot, carried = batch_noise.look_back(
+        before.level, parts.carried, parts.last, parts.velocity, origin
+    )
     noise = before._replace(level=level) if switches.detect_noise else before
     noise = noise._replace(steps=counters.saturating_add(noise.steps, noise.is_high))
     switched = noise.is_high != before.is_high
@@ -90,10 +93,11 @@ def propose(origin: Origin, parts: Parts, switches: Switches) -> tuple[Candidate
         learnt = equilibration.average(mean_square, origin.incoming, inverse, parts.counters.count)
         mean_square = trees.select(learns, learnt, mean_square)
         step = equilibration.precondition(mean_square, step)
-    old, new = _weights(noise, switches)
+    old, new = _weights(noise, switches.momentum & ~carried)
     move = trees.add_scaled(trees.scale(1 + new, step), old, parts.velocity)
     found = move, stiffness, step_size, clipped * length, overshot, old, new
-    return Candidate(due, switched, *found), parts._replace(noise=noise, mean_square=mean_square)
+    parts = parts._replace(noise=noise, mean_square=mean_square, carried=carried)
+    return Candidate(due, switched, *found), parts
 
 
 @jax.jit
@@ -142,7 +146,7 @@ def held_in(outcome: Outcome, plan: Plan, noisy: jax.Array) -> Outcome:
     return outcome._replace(estimate=estimate)
 
 
-def _weights(noise: Noise, switches: Switches) -> tuple[jax.Array, jax.Array]:
+def _weights(noise: Noise, wanted: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Spreads a multiple of each step over a window that grows with the steps so far.
 
     Stiff directions see only the short step, and flat ones the multiple, while the
@@ -150,7 +154,7 @@ def _weights(noise: Noise, switches: Switches) -> tuple[jax.Array, jax.Array]:
     """
     rate = 3 / (noise.steps.astype(noise.level.dtype) + 14)
     old, new = (1 - rate) * (1 - rate / 3), jnp.minimum(AVERAGE_GAIN * rate, 1)
-    return (old, new) if switches.momentum else (0 * old, 0 * new)
+    return jnp.where(wanted, old, 0), jnp.where(wanted, new, 0)
 
 
 def _interval(noise: Noise) -> jax.Array:

@@ -55,6 +55,21 @@ def test_rkcd_contracts_every_component(x64, low, high, damping):
     assert np.abs(factors).max() == pytest.approx(contraction, rel=1e-8)
 
 
+def test_rkcd_settings_can_be_traced_and_swept():
+    def factor(low, high):
+        rate, stages, damping, contraction = stability.rkcd_settings(low, high)
+        loss = quadratic(jnp.linspace(low, high, 200))
+        factors, _ = train(so.srkcd(rate, stages, damping), loss, jnp.ones(200), 1)
+        return jnp.abs(factors).max(), contraction, stages
+
+    bounds = np.float32([[1, 1], [0.1, 50], [2, 2e3], [2, 1], [0, 1], [1e-12, 1]])
+    measured, contractions, stages = jax.jit(jax.vmap(factor))(*bounds.T)
+    known = [stability.rkcd_settings(*pair) for pair in bounds[:3].tolist()]
+    assert stages.tolist() == [settings.stages for settings in known] + [1, 1, 1]
+    for found in (measured, contractions):
+        np.testing.assert_allclose(found, [s.contraction for s in known] + [np.nan] * 3, rtol=1e-3)
+
+
 def test_the_hybrid_is_always_just_stable_and_ends_as_sgd():
     rate = optax.exponential_decay(2.0, 10, 0.4)
     schedule = stability.stage_schedule(rate, curvature=100.0)

@@ -23,6 +23,22 @@ def follow(level, measured, fall):
     return max(measured, level + fall * (measured - level))
 
 
+def limited(shifted, u, g):
+    """The stage's gradient under "What comes before it in a chain" in docs/optax.md."""
+    uneven = np.abs(shifted).max() > np.abs(u).max() and norm(shifted - u) > norm(g) / 4
+    if (norm(shifted) > norm(u) or uneven) and norm(u - g) > norm(u) / 100:
+        return u + np.minimum(np.abs(u / g), 1) * (shifted - u)
+    return shifted
+
+
+def is_carried(was, w, along, before, asked):
+    """The test under "What comes after it", on that page."""
+    made, margin = w @ along - before, along @ along / 10 + np.abs(w) @ np.abs(along) / 500
+    if not min(asked, 0) - margin <= made <= max(asked, 0) + margin:
+        return True
+    return was and abs(made - asked) >= along @ along / 1000
+
+
 class Checked:
     """What both optimizers are made of. `seen` counts the rules that were reached."""
 
@@ -121,7 +137,9 @@ class Checked:
         for j, (past, push) in enumerate(weights(s, eta), 1):
             increment = past * increment - push * alpha * self.g
             before, x = self.g, x + increment
-            self.loss, self.g = self.look(x)
+            self.loss, shifted = self.look(x)
+            self.g = limited(shifted, self.g0, self.c * self.own)
+            self.seen["limited"] += not np.allclose(self.g, shifted, equal_nan=True)
             change += (before + self.g) @ increment / 2
             unexplained = abs((self.g0 + self.g) @ x / 2 - change) - rho * r * (norm(x) + s * r)
             distortion = unexplained / (abs(change) + first**2 / (10 * bearable))

@@ -10,7 +10,7 @@ from numpy.linalg import eigh, norm
 from scipy.linalg import block_diag
 
 from tests.library.automatic.plain_chebyshev import limit, weights
-from tests.library.automatic.plain_checked_step import random_signs
+from tests.library.automatic.plain_checked_step import is_carried, limited, random_signs
 
 DAMPING, MAX_STAGES, MOMENTUM, EXPONENT = 2.0, 4, 0.97, 0.75
 
@@ -25,11 +25,21 @@ def leaf_sizes(w, u, cuts):
     return np.maximum(own, max(typical, len(w) ** -0.5) * np.minimum(usual / slope, 1))
 
 
+def capped_sizes(w, u, cuts):
+    own, slope, effect = (
+        np.concatenate([rms(x) + 0 * x for x in np.split(v, cuts)]) for v in (w, u, w * u)
+    )
+    sizes = leaf_sizes(w, u, cuts)
+    sizes *= np.clip(30 * np.sort(sizes * slope)[(len(w) - 1) // 2] / (sizes * slope), 1 / 900, 1)
+    shares = np.maximum(np.abs(w), 10 * effect / np.abs(u)) / np.where(effect > 0, own, 1)
+    return sizes * np.where(effect > 0, np.minimum(shares, 1), 1)
+
+
 class Preconditioner:
     def __init__(self, shape, rank):
         self.shape, self.rank, self.n = shape, rank, np.prod(shape) + 1
         self.covariances = [np.zeros((side, side)) for side in shape]
-        self.q, self.v, self.floor = np.eye(self.n), np.zeros(self.n), 1e-8
+        self.q, self.v = np.eye(self.n), np.zeros(self.n)
         self.d, self.last, self.samples = np.ones(self.n), np.zeros(self.n), []
         self.u, self.shares, self.level = np.zeros((0, self.n)), np.zeros(0), 1.0
 
@@ -38,7 +48,7 @@ class Preconditioner:
 
     def diagonal(self):
         means = np.append(np.full(self.n - 1, self.v[:-1].mean()), self.v[-1])
-        floor = 1000 * self.floor
+        floor = max(np.mean(self.v**0.25) ** 12 / 10 * (self.n > 8), 1e-13 * self.n)
         return ((means + floor) ** (1 / 3) / (self.v + floor)) ** (EXPONENT / 2)
 
     def turn(self, k):
@@ -62,11 +72,6 @@ class Preconditioner:
         if np.isfinite(change):
             raw, self.last = (g - self.last) / rms(g - self.last), g
             y, rate, block = self.q.T @ raw, max(0.05, 1 / (k + 1)), raw[:-1].reshape(self.shape)
-            if self.v.any():
-                p = self.floor / (self.floor + self.v)
-                surprise = np.sum(p**2 * y**2) / (self.floor * p.sum())
-                self.floor *= np.exp(min(0.05 * (surprise - 1), 1))
-                self.floor = np.clip(self.floor, 1e-16 * self.n, 1e-3)
             self.v += rate * (y**2 - self.v)
             for c, product in zip(
                 self.covariances, (block @ block.T, block.T @ block), strict=True
@@ -88,7 +93,7 @@ class Optimizer:
         self.preconditioner, self.seen = Preconditioner(shape, rank), collections.Counter()
         self.sizes, self.velocity, self.trust = None, 0.0, 1.0
         self.k = self.age = self.streak = self.curvature = self.span = self.gradients = 0
-        self.stepped = False
+        self.stepped, self.carried, self.last = False, False, None
 
     def update(self, w, u, evaluate):
         """`evaluate` gives the loss and its gradient, and `u` is the incoming update."""
@@ -103,16 +108,20 @@ class Optimizer:
             self.choose_sizes(w, u)
         c, change = self.preconditioner.learn(self.k, self.sizes * u)
         self.gradients += 1
+        velocity = self.velocity
+        if self.last is not None and self.last[0].any():
+            self.carried = is_carried(self.carried, w, *self.last)
         if np.all(np.isfinite(u)):
             move = self.descend(w, u, own, self.sizes[:, None] * c, change, look)
         else:
             move = self.retreat(lambda move: look(move)[0])
-        self.k += 1
+        turned = np.where(velocity * move < 0, velocity, 0 * w)
+        self.k, self.last = self.k + 1, (turned, w @ turned, np.sum(move * turned))
         return move
 
     def choose_sizes(self, w, u):
         cuts = [np.prod(self.shape) - self.shape[1], len(w) - 1]
-        self.sizes = leaf_sizes(w, u, cuts)
+        self.sizes = capped_sizes(w, u, cuts)
 
     def set_back(self, why, age=0):
         self.age, self.streak, self.trust = age, 0, min(self.trust, 1) / 2
@@ -123,11 +132,12 @@ class Optimizer:
         self.set_back(why, age)
 
     def retreat(self, loss_at):
-        self.fail("not finite")
         for multiple in 2.0 ** np.arange(-1, 5):
             if np.isfinite(loss_at(-multiple * self.velocity)):
-                self.seen["retreat"] += 1
+                self.fail("retreat")
                 return -multiple * self.velocity
+        self.stepped = False
+        self.seen["bad batch"] += 1
         return 0.0
 
     def descend(self, w, u, own, c, change, look):
@@ -142,11 +152,13 @@ class Optimizer:
 
         late = np.clip((self.k / self.total - 0.2) / 0.8, 0, 1)
         decay = 1e-3 + (1 - 1e-3) * (1 + np.cos(np.pi * late)) / 2
-        wanted = self.trust * self.radius * min(decay / usual, 1 / length)
+        wanted = min(self.trust, self.trust**decay) * self.radius * min(decay / usual, 1 / length)
+        wanted /= 1 - MOMENTUM**4 if self.carried else 1
         self.usual = usual**0.9 * length**0.1
 
         least = np.finfo(float).eps ** (2 / 3) * max(rms(w / self.sizes), 1)
-        t, near = self.measure(u, c, d, length, length > 4 * usual, least, look)
+        t = max(self.span or 1e-3 / 8, least) / length
+        t, near = self.measure(u, c, d, length, length > 4 * usual, t, look)
         stable = decay * min(self.trust, 1) * limit(MAX_STAGES, DAMPING) / 1.2 / self.curvature
         step = self.stages(min(wanted, stable), u, own, c, t, near, look)
         if step is None:
@@ -158,20 +170,25 @@ class Optimizer:
         power = np.clip(cosine / 0.006, 1, 4) if wanted <= stable else 1 / 3
         weight = min(MOMENTUM**power, self.age / (self.age + 3))
         a, b = self.sizes * u, self.sizes * own
-        lags = norm(a - max(a @ b, 0) / (b @ b) * b) > max(norm(b), change)
+        lags = norm(a - max(a @ b, 0) / (b @ b) * b) > max(min(norm(b), norm(a) / 2), change)
+        lags = lags or self.carried
         grows = wanted <= stable and not lags and self.streak >= 4
         weight = 0 if lags else weight
         random = c @ self.preconditioner.q.T @ random_signs(self.k, len(w))
-        random *= min(weight * rms(velocity) / 4, self.span) / rms(random / self.sizes)
+        random *= min(weight * rms(velocity) / 4, self.span, 1e-3) / rms(random / self.sizes)
         self.velocity, self.age, self.stepped = weight * self.velocity + step, self.age + 1, True
         self.trust = 1.3 * self.trust if grows else self.trust**0.9
-        self.seen.update(lags=int(lags), grows=int(grows), by_curvature=int(wanted > stable))
+        self.seen.update(
+            lags=int(lags),
+            carried=int(self.carried),
+            grows=int(grows),
+            by_curvature=int(wanted > stable),
+        )
         return step + weight * self.velocity + (wanted > stable) * random
 
-    def measure(self, u, c, d, length, spike, least, look):
+    def measure(self, u, c, d, length, spike, t, look):
         """Returns the step size of the look ahead, and the loss there if it was taken."""
-        t = max(self.span or 1e-3 / 8, least) / length
-        wary = self.trust > 2 or self.span < 1e-3 / 2 or self.age == 0
+        wary = self.trust > 2 or not self.stepped or self.span < 1e-3 / 2 or self.age == 0
         if not (wary or self.k < 10 or self.preconditioner.turns(self.k)):
             self.seen["spike" if spike else "unmeasured"] += 1
             if not spike:
@@ -179,12 +196,12 @@ class Optimizer:
         while True:
             loss, gradient = look(-t * d)
             changed = norm(c.T @ (gradient - u)) / norm(c.T @ u)
-            local = norm(self.sizes * (gradient - u)) <= norm(self.sizes * u) / 16
-            if np.isfinite(loss) and (self.span or local):
+            plain = norm(self.sizes * (gradient - u)) / norm(self.sizes * u)
+            if np.isfinite(loss) and (self.span or plain <= 1 / 16):
                 break
             t /= 8
             self.seen["closer"] += 1
-        self.span = self.span or 8 * t * length
+        self.span = self.span or min(t * length / (2 * plain), 0.01)
         self.curvature = max(changed / t, np.sqrt(changed / t * self.curvature))
         return t, loss
 
@@ -203,7 +220,8 @@ class Optimizer:
             if j == s and self.age > 0:
                 break
             (loss, gradient), before = look(c @ x), g
-            g = c.T @ gradient
+            g = limited(c.T @ gradient, first, first * norm(own) / norm(u))
+            self.seen["limited"] += not np.allclose(g, c.T @ gradient, equal_nan=True)
             if not np.isfinite(loss):
                 return None
             following = past * increment - push * size * g

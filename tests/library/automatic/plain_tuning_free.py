@@ -4,7 +4,13 @@ import numpy as np
 from numpy.linalg import norm
 
 from tests.library.automatic.plain_chebyshev import limit
-from tests.library.automatic.plain_checked_step import EPSILON, Checked, follow, random_signs
+from tests.library.automatic.plain_checked_step import (
+    EPSILON,
+    Checked,
+    follow,
+    is_carried,
+    random_signs,
+)
 
 
 class TuningFree(Checked):
@@ -14,11 +20,18 @@ class TuningFree(Checked):
         super().__init__()
         self.m, self.kappa, self.radius, self.v, self.noise, self.n = 1.0, 1.0, 0.0, 0.0, 0.0, 0
         self.slope = self.incoming_slope = self.rise = 0
+        self.carried, self.noisy_start = False, None
 
     def update(self, w, u, evaluate):
         """`evaluate` gives the loss and its gradient, and `u` is the incoming update."""
         own, was_noisy, n_before = evaluate(w)[1], self.noise > 0.2, self.n
         self.m, self.v, self.p = (x + 0 * w for x in (self.m, self.v, self.p))
+        if self.noisy_start is not None and self.slope != 0:
+            along = self.p + self.v
+            self.carried = is_carried(
+                self.carried, w, along, self.noisy_start @ along, self.p @ along
+            )
+            self.seen["carried"] += self.carried
         self.look_back(u, own)
         noisy, kappa, fall = self.noise > 0.2, None, 0.3
         if noisy:
@@ -40,6 +53,7 @@ class TuningFree(Checked):
         if noisy != was_noisy or (noisy and self.rejected):
             self.seen["quiet again"] += was_noisy and not noisy
             self.v = 0 * w
+        self.noisy_start = w if noisy else None
         return move
 
     def look_back(self, u, own):
@@ -55,6 +69,7 @@ class TuningFree(Checked):
     def unchecked(self, x):
         rate = 3 / (self.n + 14)
         self.v = (1 - rate) * (1 - rate / 3) * self.v + min(9 * rate, 1) * x
+        self.v *= not self.carried
         move = x + self.v
         self.p = move + (self.p if self.rise == 0 else 0)
         self.slope = self.incoming_slope = self.rise = 0
@@ -95,7 +110,7 @@ class TuningFree(Checked):
             self.rise = 0 if leaps else (self.g - self.g0) @ x
             slopes = self.own @ move, u @ move
             if not leaps and max(np.abs(slopes)) > self.rho * self.r * norm(x):
-                self.slope, self.incoming_slope = slopes
+                self.slope, self.incoming_slope = slopes[0], 0 if noisy else slopes[1]
         if not noisy:
             self.v = move + (self.v if self.k % 6 else 0)
         growth = self.share if self.rejected else 1.5

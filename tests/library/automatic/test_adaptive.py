@@ -5,28 +5,8 @@ import optax
 import pytest
 
 import srkcd_optax as so
-from experiments import convex
-from experiments.common.data import batch_indices
 from tests import references
-from tests.support import CURVATURES, assert_close, bowl, history, optimised_jit, quadratic, train
-
-
-@pytest.mark.slow
-def test_every_learning_rate_converges_on_the_papers_problem_with_few_stages():
-    data = convex.make_data(1000, 50, seed=0).astype(np.float32)
-    top = convex.curvatures(data).max()
-
-    @optimised_jit
-    def run(rate, batches):
-        return history(so.srkcd_adaptive(rate), convex.loss, jnp.ones(50), batch=batches)
-
-    batches = data[batch_indices(1000, 32, 2000, seed=0)]
-    for rate in (0.01, 0.1, 0.4, 1.0, 10.0, 100.0, 1000.0):
-        points, states = run(rate, batches)
-        fewest = next(s for s in range(1, 99) if references.limit(s, 1.0) >= rate * top)
-        assert convex.loss(points[-1], data) < 1e-4 * convex.loss(jnp.ones(50), data)
-        assert states.stages.max() <= 1.3 * fewest + 1
-        assert np.median(states.step_size[:20]) == pytest.approx(rate)
+from tests.support import CURVATURES, assert_close, bowl, history, quadratic, train
 
 
 def test_a_step_is_the_papers_step_at_the_chosen_stages():

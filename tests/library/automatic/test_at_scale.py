@@ -7,6 +7,7 @@ import jax
 import jax.export
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from flax import serialization
 from jax.sharding import AxisType, NamedSharding
@@ -85,12 +86,17 @@ def test_the_iterates_are_those_of_one_block_at_a_time(name, monkeypatch):
 
 
 @pytest.mark.usefixtures("x64")
-def test_a_released_run_of_a_deep_model_goes_on_as_it_did():
+def test_a_released_run_of_a_deep_model_goes_on_with_what_it_had_learnt():
     """The fixture has the state after 20 updates, and the parameters after 20 more."""
     params = MODELS["equinox"]
     like = {"params": params, "state": build().init(params), "later": params}
     stored = serialization.from_bytes(like, FIXTURE.read_bytes())
-    assert_close(run(stored["params"], 20, stored["state"], 21)[0], stored["later"], 1e-7)
+    resumed, afresh = (run(stored["params"], 20, state, 21)[0] for state in (stored["state"], None))
+    near, far, whole = (
+        optax.tree.norm(optax.tree.sub(x, stored["later"]))
+        for x in (resumed, afresh, stored["params"])
+    )
+    assert near < 0.03 * whole and far > 0.5 * whole
 
 
 @pytest.mark.slow

@@ -45,8 +45,8 @@ def test_weight_decay_of_any_size(build):
 
 @pytest.mark.parametrize(
     "before",
-    [optax.trace(0.9), optax.scale_by_adam(), optax.clip_by_global_norm(0.1)],
-    ids=["momentum", "adam", "clip"],
+    [optax.trace(0.9), optax.ema(0.9), optax.scale_by_adam(), optax.clip_by_global_norm(0.1)],
+    ids=["momentum", "average", "adam", "clip"],
 )
 def test_other_transformations(build, before):
     losses = jax.vmap(bowl)(history(optax.chain(before, build(2.5, 600)), bowl, START, 600)[0])

@@ -209,6 +209,13 @@ def test_bases_too_large_to_index_are_refused():
         jax.eval_shape(so.srkcd_kronecker(10, max_side=50_000).init, huge)
 
 
+def test_its_scatters_into_the_bases_have_unique_indices():
+    tx, params = so.srkcd_kronecker(10), jnp.ones((5, 4))
+    step = jax.jit(lambda *carry: support.step(tx, support.quadratic(1.0), *carry))
+    scatters = re.findall(r'"stablehlo\.scatter".*', step.lower(params, tx.init(params)).as_text())
+    assert len(scatters) > 4 and all("unique_indices = true" in line for line in scatters)
+
+
 def test_every_product_asks_for_full_precision():
     tx, params = so.srkcd_kronecker(10), jnp.ones((5, 4))
     step = jax.jit(lambda *carry: support.step(tx, support.quadratic(1.0), *carry))
@@ -226,7 +233,7 @@ def test_every_product_asks_for_full_precision():
         ({"total_steps": optax.constant_schedule(1.0)}, "total_steps must be a number"),
         ({"momentum": 1.0}, "below 1"),
         ({"exponent": -0.5}, "exponent must be at least 0"),
-        ({"radius": 0}, "radius must be finite and above 0"),
+        ({"radius": -1}, "radius must be finite and at least 0"),
         ({"rank": -1}, "rank must be at least 0"),
         ({"max_side": jnp.int32(8)}, "static_args"),
     ],

@@ -77,7 +77,7 @@ def test_setting_an_argument_to_its_own_value_changes_nothing():
         chex.assert_trees_all_equal(step(params, again), step(params, state))
 
 
-def test_an_average_after_it_needs_its_own_momentum_off():
+def test_an_average_after_it_can_stand_in_for_its_own_momentum():
     @jax.jit
     def run(decay):
         tx = optax.chain(so.srkcd_kronecker(3000, momentum=0.0), optax.ema(decay))

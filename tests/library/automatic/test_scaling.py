@@ -34,17 +34,18 @@ FITS = {
 }
 
 
+@pytest.mark.parametrize(
+    "tx", [so.srkcd_tuning_free(), so.srkcd_kronecker(1500)], ids=["tuning_free", "kronecker"]
+)
 @pytest.mark.parametrize(("model", "truth", "start", "width"), FITS.values(), ids=FITS)
-def test_it_agrees_with_levenberg_marquardt(x64, model, truth, start, width):
+def test_it_agrees_with_levenberg_marquardt(x64, tx, model, truth, start, width):
     x, truth = np.linspace(0, width, 40), np.array(truth)
     y = model(truth, x) * (1 + 0.01 * np.random.default_rng(0).normal(size=40))
     residual = jax.jit(lambda b: model(b, x) - y)
     best = scipy.optimize.least_squares(
         residual, truth, jax.jit(jax.jacfwd(residual)), method="lm", xtol=1e-14, ftol=1e-14
     )
-    final, _ = train(
-        so.srkcd_tuning_free(), lambda b: jnp.sum(residual(b) ** 2), jnp.array(start), 1500
-    )
+    final, _ = train(tx, lambda b: jnp.sum(residual(b) ** 2), jnp.array(start), 1500)
     np.testing.assert_allclose(final, best.x, rtol=1e-5)
 
 

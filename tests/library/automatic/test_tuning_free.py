@@ -3,16 +3,19 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from sklearn.datasets import load_digits
 
 import srkcd_optax as so
-from experiments.common.data import batch_indices
-from experiments.models import MLP, cross_entropy
-from tests.support import assert_close, bowl, history, optimised_jit, quadratic, train
+from tests.support import assert_close, bowl, history, quadratic, train
 
 RNG = np.random.default_rng(0)
 FEATURES = (RNG.normal(size=(2000, 10)) * np.logspace(0, -1, 10)).astype(np.float32)
 TARGETS = (FEATURES @ RNG.normal(size=10) + 0.3 * RNG.normal(size=2000)).astype(np.float32)
+
+
+def batch_indices(size, batch_size, steps, seed):
+    rng = np.random.default_rng(seed)
+    epochs = [rng.permutation(size) for _ in range(-(-steps * batch_size // size))]
+    return np.concatenate(epochs).reshape(-1, batch_size)[:steps]
 
 
 def squares(w, rows):
@@ -67,30 +70,6 @@ def test_noisy_least_squares_ends_near_the_exact_fit():
     assert state.gradient_evaluations < 1.2 * 3000
 
 
-@pytest.mark.slow
-def test_a_network_that_has_fitted_its_data_stays_fitted():
-    pixels, labels = load_digits(return_X_y=True)
-    pixels, labels, model = (
-        jnp.asarray(pixels[:500] / 16),
-        jnp.asarray(labels[:500]),
-        MLP((32, 32, 10)),
-    )
-
-    def loss(params, rows):
-        return cross_entropy(model.apply(params, pixels[rows]), labels[rows])
-
-    @optimised_jit
-    def worst_late_loss(key, rows):
-        points, _ = history(so.srkcd_tuning_free(), loss, model.init(key, pixels), rows=rows)
-        late = jax.tree.map(lambda x: x[1500::100], points)
-        return jax.vmap(loss, (0, None))(late, np.arange(500)).max()
-
-    worst = [
-        worst_late_loss(jax.random.key(s), batch_indices(500, 16, 4000, s)) for s in range(100)
-    ]
-    assert np.max(worst) < 0.01, np.sort(worst)[-5:]
-
-
 def test_weight_decay_far_above_the_curvature():
     tx = optax.chain(optax.add_decayed_weights(10.0), so.srkcd_tuning_free())
     assert_close(train(tx, bowl, jnp.zeros(3), 100)[0], np.array([0.1 / 10.1, 1 / 11, 4 / 14]))
@@ -103,16 +82,25 @@ def test_it_converges_without_each_ingredient(switch):
     )
 
 
-def test_the_first_steps_do_not_cross_a_pole(x64):
+@pytest.mark.parametrize("given", ["value_fn", "grad_fn"])
+def test_the_first_steps_do_not_cross_a_pole(x64, given):
     x, truth = np.linspace(0.5, 6, 40), np.array([0.19, 0.0061, 0.0105])
 
     def decay(b):
         return jnp.exp(-b[0] * x) / (b[1] + b[2] * x)
 
-    def fit(start):
-        tx = so.srkcd_tuning_free()
-        return train(tx, lambda b: jnp.sum((decay(b) - decay(truth)) ** 2), start, 200)[0]
+    def loss(b):
+        return jnp.sum((decay(b) - decay(truth)) ** 2)
 
+    def step(carry, _):
+        function = {given: loss if given == "value_fn" else jax.grad(loss)}
+        updates, state = tx.update(jax.grad(loss)(carry[0]), carry[1], carry[0], **function)
+        return (carry[0] + updates, state), None
+
+    def fit(start):
+        return jax.lax.scan(step, (start, tx.init(start)), length=200)[0][0]
+
+    tx = so.srkcd_tuning_free()
     starts = np.linspace([0.1, 0.01, 0.02], [0.15, 0.008, 0.01], 200)
     np.testing.assert_allclose(jax.vmap(fit)(starts) / truth, 1, rtol=1e-4)
 

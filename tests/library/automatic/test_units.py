@@ -78,4 +78,4 @@ def test_a_spectral_line_is_not_lost(tx):
     for line in ((1e4, 104.9, 0.01), (1.0, 656.3, 0.1), (1e6, 5.0, 0.1), (1.0, 100.0, 1.0)):
         for offset in np.linspace(-1.2, 1.2, 60).tolist():
             ratio, height = run(*line, offset)
-            assert ratio < 1 and (line[1] > 100 or height == pytest.approx(1, abs=0.01))
+            assert ratio < 1 and height == pytest.approx(1, abs=0.01), (line, offset)

@@ -83,6 +83,10 @@ def compare(tx, plain, data, *, evaluate=layer, start=START, chain=None, after=1
     return {rule for rule, times in plain.seen.items() if times}
 
 
+def clipped(gradient, w, last):
+    return np.clip(gradient, -0.5, 0.5)
+
+
 def kronecker(updates, noise=0.0, radius=0.01, rank=0, **options):
     tx = so.srkcd_kronecker(updates, radius=radius, rank=rank)
     plain = plain_kronecker.Optimizer(updates, radius, TRUTH.shape, rank)
@@ -92,15 +96,35 @@ def kronecker(updates, noise=0.0, radius=0.01, rank=0, **options):
 @pytest.mark.usefixtures("x64")
 class TestKronecker:
     def test_with_noise_and_a_sketch(self):
-        rules = {"grows", "reversed", "unmeasured", "not finite", "1 stages"}
+        rules = {"grows", "reversed", "unmeasured", "bad batch", "1 stages"}
         assert rules <= kronecker(UPDATES, 0.3, rank=3)
 
     def test_with_stages(self):
         rules = {"by_curvature", "shortened", "2 stages", "3 stages", "4 stages", "spike", "waits"}
-        assert rules <= kronecker(UPDATES, 0.1, radius=1.0)
+        assert rules <= kronecker(UPDATES, 0.1, radius=4.0)
 
     def test_behind_momentum(self):
         assert "lags" in kronecker(80, 0.3, chain=lambda g, w, last: g + 0.9 * last)
+
+    def test_behind_clipping(self):
+        assert "limited" in kronecker(40, 0.1, radius=1.0, chain=clipped)
+
+    def test_before_a_chain_that_carries_it_on(self):
+        assert "carried" in kronecker(60, 0.3, after=2)
+
+    @pytest.mark.parametrize(("unit", "position"), [(1e4, 0), (1, 1e6)])
+    def test_in_raw_units(self, unit, position):
+        """One weight has small units, or the gain is the position of something narrow."""
+        units, shift = np.append(unit, np.ones(8)), np.append(np.zeros(8), position)
+
+        def raw(w, x, y, xp=np):
+            loss, gradient = layer(units * (w - shift), x, y, xp)
+            return loss, units * gradient
+
+        start = START / units + shift
+        first = start, raw(start, *next(batches(1)))[1], [6, 8]
+        assert min(plain_kronecker.capped_sizes(*first) / plain_kronecker.leaf_sizes(*first)) < 0.1
+        kronecker(10, 0.3, evaluate=raw, start=start)
 
     def test_near_the_minimum(self):
         assert "closer" in kronecker(40, 1e-3, start=np.append(TRUTH, 50.01))
@@ -131,6 +155,9 @@ class TestAdaptive:
     def test_behind_a_factor(self):
         assert "shortened" in adaptive(batches(40, fresh=0), 1.0, chain=lambda g, w, last: 5 * g)
 
+    def test_behind_clipping(self):
+        assert "limited" in adaptive(batches(20, 0.3), 3.0, chain=clipped)
+
     def test_at_an_edge(self):
         rules = adaptive(batches(40), 1e3, start=np.append(0.1 * TRUTH, 199.9999), after=2)
         assert {"not finite", "step back"} <= rules
@@ -149,6 +176,9 @@ class TestTuningFree:
     def test_in_a_valley(self):
         rules = {"plane", "kept", "dropped", "beyond the radius"}
         assert rules <= tuning_free(batches(70), evaluate=valley, start=START / 30)
+
+    def test_before_a_chain_that_carries_it_on(self):
+        assert {"carried", "unchecked"} <= tuning_free(batches(40, 0.3), after=1.5)
 
     def test_with_a_parameter_that_hardly_counts(self):
         def faint(w, x, y, xp=np):

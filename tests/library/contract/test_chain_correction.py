@@ -1,5 +1,7 @@
 """Transformations that the sum g(w_j) + u - g(w_0) alone would get wrong."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,7 +10,15 @@ import pytest
 
 import srkcd_optax as so
 from tests import support
-from tests.library.contract.kinds import RATE, RUNGE_KUTTA, SRKCD, STAGES, STAGEWISE, every_kind
+from tests.library.contract.kinds import (
+    RATE,
+    RUNGE_KUTTA,
+    SRKCD,
+    STAGES,
+    STAGEWISE,
+    every_kind,
+    whole_step_kinds,
+)
 from tests.support import assert_close, bowl
 
 
@@ -28,6 +38,65 @@ def test_a_clipped_gradient_is_not_rounded_away(kind):
     tx = optax.chain(optax.clip_by_global_norm(1.0), kind.build())
     end = jax.jit(lambda slope: kind.train(lambda w: slope * w.sum(), jnp.zeros(1), 1, tx))
     assert_close([end(slope)[0] for slope in (1e2, 1e8, 1e15)], [-RATE] * 3)
+
+
+@whole_step_kinds
+@pytest.mark.parametrize("before", [optax.identity(), optax.clip(0.5)], ids=["alone", "clipped"])
+def test_a_frozen_leaf_without_a_gradient_stays_put(kind, before):
+    def loss(w):  # behind a layer that starts at zero
+        return (w[0] * w[1] - 1) ** 2
+
+    tx = optax.chain(before, optax.transforms.freeze([True, False]), kind.build())
+    points, _ = support.history(tx, loss, [jnp.ones(()), jnp.zeros(())], 300, pass_grad=True)
+    assert np.all(points[0] == 1) and points[1][-1] == pytest.approx(1, abs=1e-4)
+
+
+def test_but_with_nothing_before_it_such_a_leaf_takes_the_papers_step():
+    def loss(w):
+        return (w[0] * w[1] - 1) ** 2
+
+    tx, w = SRKCD.build(), [jnp.ones(()), jnp.zeros(())]
+    grads, update = jax.grad(loss)(w), functools.partial(tx.update, value_fn=loss)
+    for call in (update, jax.jit(update)):
+        updates, _ = call(grads, tx.init(w), w, grad=grads)
+        assert_close(optax.apply_updates(w, updates), SRKCD.expected(loss, w, 1))
+
+
+@pytest.mark.parametrize("kind", [SRKCD, RUNGE_KUTTA], ids=str)
+def test_weight_decay_is_the_papers_step_on_the_penalised_loss(kind):
+    tx, w = optax.chain(optax.add_decayed_weights(0.7), kind.build()), jnp.array([2.0, -1.0, 0.5])
+    expected = kind.expected(lambda w: bowl(w) + 0.35 * w @ w, w, 2)
+    assert_close(kind.train(bowl, w, 2, tx), expected)
+
+
+def test_weight_decay_is_stable_where_the_polynomial_nearly_touches_minus_one():
+    """Held fixed through the stages, it would take that direction beyond -1."""
+    curvatures = np.linspace(0.1, 45, 200, dtype=np.float32)
+    tx = optax.chain(optax.add_decayed_weights(0.2), so.srkcd(1.0, 5))
+    found, _ = support.train(
+        tx, lambda w: jnp.sum(curvatures * (w - 1) ** 2) / 2, jnp.ones(200), 1500
+    )
+    assert_close(found, curvatures / (curvatures + 0.2), 1e-3)
+
+
+def test_after_clipping_a_stage_beyond_a_kink_is_clipped_too():
+    """The slope falls from 8 to 0 within the first stage. A shift by 1 - 8 would lead uphill."""
+    tx = optax.chain(optax.clip(1.0), so.runge_kutta(1.0, so.tableaus.heun()))
+    assert support.train(tx, lambda w: 8 * jax.nn.relu(w), 0.5, 1)[0] == 0
+
+
+def test_with_nothing_before_it_the_program_has_no_correction():
+    def lines(dtype, **extra):
+        tx, w = SRKCD.build(), jnp.zeros(3, dtype)
+        program = jax.make_jaxpr(lambda w: support.step(tx, bowl, w, tx.init(w), **extra))(w)
+        return str(program).count("optimization_barrier") + str(program).count("reduce_max")
+
+    assert (
+        lines("float32", pass_grad=True)
+        == lines("bfloat16", pass_grad=True)
+        == 0
+        < lines("float32")
+    )
 
 
 def test_a_gradient_that_nothing_changed_keeps_its_small_values():
@@ -62,3 +131,10 @@ def test_following_the_stage_keeps_a_skipped_stagewise_update_in_step():
         w += updates
     halfway = STAGEWISE.expected(bowl, jnp.zeros(3), 1)
     assert_close(w, STAGEWISE.expected(lambda w: 3 * bowl(w), halfway, 1))
+
+
+def test_a_guard_after_stagewise_skips_the_rest_of_the_step_and_stays_in_step():
+    tx = optax.chain(STAGEWISE.build(), optax.apply_if_finite(optax.identity(), 10))
+    scales = np.float32([1, np.nan, 1, 3, 3, 3])
+    points, _ = support.history(tx, lambda w, scale: scale * bowl(w), jnp.zeros(3), scale=scales)
+    assert_close(points[-1], STAGEWISE.expected(lambda w: 3 * bowl(w), points[0], 1))

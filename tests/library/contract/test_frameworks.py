@@ -184,6 +184,34 @@ def test_nnx_with_batch_norm_and_dropout(kind):
     assert_close(*moved)
 
 
+@pytest.mark.parametrize("place", [0, 1])
+def test_nnx_takes_a_diff_state(place):
+    def loss_fn(*arguments):
+        return misfit(arguments[place](arguments[1 - place]))
+
+    model, kernels = nnx.Linear(3, 1, rngs=nnx.Rngs(0)), nnx.PathContains("kernel")
+    kernel, bias = model.kernel[...], model.bias[...]
+    optimizer = nnx.Optimizer(model, SRKCD.build(), wrt=kernels)
+    differentiate = so.flax.nnx_value_and_grad(loss_fn, argnums=nnx.DiffState(place, kernels))
+    _, grads, extra = differentiate(*((X, model) if place else (model, X)))
+    optimizer.update(model, grads, **extra)
+    assert_close(model.kernel[...], SRKCD.expected(lambda w: misfit(X @ w + bias), kernel, 1), 1e-4)
+    np.testing.assert_array_equal(model.bias[...], bias)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"argnums": (0, 1)}, "one model"),
+        ({"argnums": 1}, "by position"),
+        ({"argnums": nnx.DiffState(0, nnx.Param), "wrt": nnx.BatchStat}, "Leave wrt out"),
+    ],
+)
+def test_nnx_explains_bad_argnums(options, message):
+    with pytest.raises(TypeError, match=message):
+        so.flax.nnx_value_and_grad(misfit, **options)(nnx.Linear(3, 1, rngs=nnx.Rngs(0)))
+
+
 @every_kind
 def test_nnx_optimizer_keeps_its_state_across_steps(kind):
     def loss_fn(model):

@@ -14,8 +14,6 @@ from tests.library.gauss_newton import fits, plain
 from tests.library.gauss_newton.fits import DATA, LOSS, START
 from tests.support import assert_close
 
-pytestmark = pytest.mark.filterwarnings("error:srkcd_gauss_newton")
-
 
 @pytest.fixture
 def rng():
@@ -185,7 +183,7 @@ def test_the_state_counts_what_is_run():
     _, state = fits.train(so.least_squares(counted), START, DATA, 3)
     jax.effects_barrier()
     assert state.jacobian_evaluations == 3
-    assert len(calls) == state.gradient_evaluations == 3 + 3 + state.residual_evaluations
+    assert len(calls) == state.gradient_evaluations == 3 * 3 + state.residual_evaluations
 
 
 def test_weights_change_without_a_new_compilation(rng):
@@ -258,6 +256,20 @@ def test_a_problem_that_is_too_large_is_refused_before_anything_is_allocated():
     assert "20000x20000" in lowered(20_000, 200, max_entries=2**30).as_text()
 
 
+@pytest.mark.parametrize(("chosen", "expected"), [(None, "HIGHEST"), ("tensorfloat32", "HIGH")])
+def test_the_residuals_products_have_full_precision_unless_another_is_set(chosen, expected):
+    """The loss is jitted, and was traced before. The gradient's products stay as they are."""
+    tx, w = so.srkcd_gauss_newton(10), jnp.ones((7, 3))
+    loss = jax.jit(so.least_squares(lambda w, x: jnp.sin(x @ w)))
+    with jax.default_matmul_precision(chosen):
+        loss(w, jnp.ones((5, 7)))
+        update = functools.partial(tx.update, value_fn=loss, batch=jnp.ones((5, 7)))
+        program = jax.jit(update).lower(w, tx.init(w), w).as_text()
+    products = [line for line in program.splitlines() if "dot_general" in line and "x7x" in line]
+    rounded = [line for line in products if f"[{expected}, {expected}]" not in line]
+    assert len(products) > 4 and len(rounded) == (2 if chosen is None else 0)
+
+
 def test_its_own_products_ask_for_full_precision():
     tx, loss = so.srkcd_gauss_newton(10), so.least_squares(lambda w, x: jnp.sum(jnp.sin(w * x)))
     step, w = jax.jit(functools.partial(support.step, tx, loss)), jnp.ones(600)
@@ -265,19 +277,6 @@ def test_its_own_products_ask_for_full_precision():
         program = step.lower(w, tx.init(w), batch=jnp.ones(rows)).as_text()
         products = [line for line in program.splitlines() if "dot_general" in line]
         assert products and all("HIGHEST" in line for line in products)
-
-
-@pytest.mark.parametrize("pass_grad", [True, False])
-@pytest.mark.parametrize("transform", [lambda f: f, jax.jit], ids=["eager", "jit"])
-def test_what_comes_before_it_in_a_chain_has_no_effect_and_gets_a_warning(transform, pass_grad):
-    def step(tx):
-        run = functools.partial(support.step, tx, LOSS, pass_grad=pass_grad, batch=DATA)
-        return transform(run)(START, tx.init(START))[0]
-
-    for before in (optax.clip_by_global_norm(1e-3), optax.add_decayed_weights(0.1)):
-        with pytest.warns(UserWarning, match=r"has no effect.*one more term"):
-            found = step(optax.chain(before, so.srkcd_gauss_newton(10)))
-        assert_close(found, step(so.srkcd_gauss_newton(10)))
 
 
 @pytest.mark.parametrize(
