@@ -7,7 +7,12 @@ PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 # With UV=uv, packages install several times faster.
 INSTALL = $(if $(UV),$(UV) pip install --python $(BIN)/python,$(BIN)/python -m pip install --no-compile)
 
-.PHONY: demo docs test test-all test-oldest test-newest test-trainers lint
+.PHONY: accelerator demo docs test test-all test-oldest test-newest test-trainers lint
+
+# This one installs nothing, so that it uses your JAX. It also needs Optax, Flax and pytest.
+accelerator:
+	$(PYTHON) -m pytest -q --noconftest tests/test_backend.py
+	$(PYTHON) -m experiments.accelerator
 
 demo: $(VENV)/.experiments
 	$(BIN)/python -m experiments.convex

@@ -11,6 +11,7 @@ import optax
 import srkcd_optax as so
 
 
+@jax.default_matmul_precision("highest")  # or a GPU or TPU rounds the products
 def minimise(tx: Any, loss: Any, params: Any, batch: Any, steps: int) -> Any:
     """Returns the parameters after each step."""
 

@@ -57,6 +57,7 @@ def balance(params: Any, weights: dict[str, Any], key: jax.Array) -> dict[str, A
 
 
 @jax.jit
+@jax.default_matmul_precision("highest")  # or a GPU or TPU rounds the products
 def step(params: Any, state: Any, weights: dict[str, Any], key: jax.Array) -> tuple[Any, Any]:
     data = {"batch": draw(key), "weights": weights}
     grads = jax.grad(loss)(params, **data)
@@ -72,7 +73,8 @@ for k, key in enumerate(jax.random.split(jax.random.key(2), STEPS)):
     params, state = step(params, state, weights, key)
 
 grid = jnp.stack(jnp.meshgrid(*[jnp.linspace(-1, 1, 101)] * 2), axis=-1)
-found = net.apply(params, grid)
+with jax.default_matmul_precision("highest"):
+    found = net.apply(params, grid)
 error = jnp.linalg.norm(found - exact(grid)) / jnp.linalg.norm(exact(grid))
 print(f"{NAME}: the relative L2 error is {error:.1e}")
 figure, panels = plt.subplots(1, 2, figsize=(8, 3.2), layout="constrained")

@@ -11,7 +11,7 @@ import numpy as np
 import optax
 
 import srkcd_optax as so
-from experiments.bench import meters, programs, report, scale, workloads
+from experiments.bench import meters, programs, report, rival, scale, trips, workloads
 from experiments.bench.meters import row
 from experiments.common import cli, data, results
 from experiments.common.results import Record
@@ -37,6 +37,7 @@ Group = Literal[
     "depth",
     "sweep",
     "devices",
+    "trips",
 ]
 STEPS_PER_CALL = 3
 _LEG, _EARLY_LEGS = 64, 3  # gradients; the first legs renew the metric more often
@@ -148,7 +149,7 @@ def _scaling(options: Options) -> Iterator[Record]:
 def _alternatives(options: Options) -> Iterator[Record]:
     work, tiny = options.cnn(), options.mlp(16, 16)
     others = {
-        "through Diffrax": programs.through_diffrax(work, 5),
+        "through Diffrax": rival.through_diffrax(work, 5),
         "with `unroll=4`": programs.srkcd(work, 5, unroll=4),
         "with `nn.Conv`": programs.srkcd(options.cnn(native_conv=True), 5),
     }
@@ -264,6 +265,7 @@ _GROUPS = {
         options.scaled, options.rounds, jax.random.key(options.seed)
     ),
     "devices": lambda options: scale.devices(options.scaled),
+    "trips": lambda options: trips.rows(options.scaled, jax.random.key(options.seed)),
 }
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from tqdm import tqdm
 
-from experiments.common import cli, plotting, results, training
+from experiments.common import cli, console, plotting, results, training
 from experiments.common.data import DataOptions, Digits
 from experiments.common.errors import require
 from experiments.common.results import Record
@@ -15,8 +15,8 @@ from experiments.models import CNN
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Options(cli.CommonOptions, DataOptions):
-    """Train the paper's CNN three times: with SRKCD, with SGD at the same learning
-    rate, and with SGD at a rate that suits it."""
+    """Train the paper's CNN four times: with SRKCD, with SGD at the same learning rate, with SGD
+    at a rate that suits it, and with SRKCD behind clipping and weight decay."""
 
     learning_rate: float = 1.2
     """The rate that SRKCD and SGD both get."""
@@ -29,9 +29,11 @@ class Options(cli.CommonOptions, DataOptions):
     hidden: int = 128
 
 
-def _run(options: Options, digits: Digits, stages: int, rate: float) -> Record:
+def _run(
+    options: Options, digits: Digits, stages: int, rate: float, chained: bool = False
+) -> Record:
     model = CNN(options.filters, options.hidden)
-    name = f"{training.method_name(stages)}, rate {rate:g}"
+    name = f"{training.method_name(stages)}, rate {rate:g}" + ", clipped and decayed" * chained
     with tqdm(total=options.steps, desc=name, unit="step") as bar:
 
         def show(losses: np.ndarray) -> None:
@@ -46,6 +48,7 @@ def _run(options: Options, digits: Digits, stages: int, rate: float) -> Record:
             steps=options.steps,
             batch_size=options.batch_size,
             seed=options.seed,
+            chained=chained,
             on_progress=show,
         )
     loss, accuracy = training.evaluate(model, params, digits.test)
@@ -65,6 +68,7 @@ def measure(options: Options) -> tuple[Record, Record]:
     rate = options.learning_rate
     methods = ((options.stages, rate), (1, rate), (1, options.sgd_learning_rate))
     runs = [_run(options, digits, *method) for method in methods]
+    runs.append(_run(options, digits, options.stages, rate, chained=True))
     return results.settings_of(options) | {"data": digits.identity()}, {"runs": runs}
 
 
@@ -79,7 +83,7 @@ def report(record: Record, out: Path) -> None:
         ]
         for r in runs
     ]
-    print(plotting.table(["method", "gradients", "held-out loss", "held-out accuracy"], rows))
+    print(console.table(["method", "gradients", "held-out loss", "held-out accuracy"], rows))
     with plotting.figure(out / "cnn.png", 1, 2) as (by_step, by_gradient):
         for run in runs:
             losses = results.floats(run["batch_losses"])
@@ -90,7 +94,9 @@ def report(record: Record, out: Path) -> None:
             by_gradient.semilogy(steps * run["gradients"] / len(losses), smooth)
         by_step.set(xlabel="steps", ylabel="training loss (running mean)")
         by_gradient.set(xlabel="gradients")
-        by_step.legend(title="held-out accuracy", fontsize="small", loc="lower left")
+        by_step.figure.legend(
+            title="held-out accuracy", fontsize="small", loc="outside lower center", ncols=2
+        )
 
 
 SCRIPT = cli.Script("cnn", Options, measure, report)

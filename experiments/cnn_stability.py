@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from experiments.common import cli, plotting, results, training
+from experiments.common import cli, console, plotting, results, training
 from experiments.common.data import DataOptions
 from experiments.common.errors import require
 from experiments.common.results import Record
@@ -127,7 +127,7 @@ def report(record: Record, out: Path) -> None:
             axis.set(title=name, xlabel="learning rate", ylabel="final loss (capped at 3)")
             axis.set_ylim(0, 3.1)
         axes[0].legend(fontsize="small")
-    print(plotting.table(["method", "median limit", "each seed", "paper", "runs that train"], rows))
+    print(console.table(["method", "median limit", "each seed", "paper", "runs that train"], rows))
 
 
 SCRIPT = cli.Script("cnn_stability", Options, measure, report)

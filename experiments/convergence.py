@@ -15,7 +15,7 @@ import numpy as np
 import optax
 
 import srkcd_optax as so
-from experiments.common import cli, plotting, results
+from experiments.common import cli, console, plotting, results
 from experiments.common.errors import require
 from experiments.common.results import Record
 
@@ -160,13 +160,13 @@ def report(record: Record, out: Path) -> None:
         "last",
         "last ‖∇F‖²",
     ]
-    print(plotting.table(header, rows))
+    print(console.table(header, rows))
     budgets = [n for n in (300, 3000, 15_000) if n < k[-1]]
     rows = [
         [name, *(np.exp(np.interp(n, c["gradients"], np.log(c["error"]))) for n in budgets)]
         for name, c in hybrid.items()
     ]
-    print(plotting.table(["stages", *(f"error after {n} gradients" for n in budgets)], rows))
+    print(console.table(["stages", *(f"error after {n} gradients" for n in budgets)], rows))
 
     with plotting.figure(out / "convergence.png", 1, 3, (4.2, 3.6)) as (convex, bumpy, stiff):
         for index, (name, method) in enumerate(methods.items()):

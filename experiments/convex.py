@@ -11,7 +11,7 @@ import numpy as np
 import optax
 
 import srkcd_optax as so
-from experiments.common import cli, plotting, results, training
+from experiments.common import cli, console, plotting, results, training
 from experiments.common.data import batch_indices
 from experiments.common.errors import require
 from experiments.common.results import Record
@@ -120,7 +120,7 @@ def report(record: Record, out: Path) -> None:
         ]
         for c in curves
     ]
-    print(plotting.table(["method", "predicted limit b/L", "measured limit", "ratio"], rows))
+    print(console.table(["method", "predicted limit b/L", "measured limit", "ratio"], rows))
 
     with plotting.figure(out / "convex_sgd.png", 1, 2) as axes:
         for axis, curve in zip(axes, curves[:2], strict=True):

@@ -15,7 +15,7 @@ import numpy as np
 
 import srkcd_optax as so
 from experiments.bench.meters import interleave
-from experiments.common import cli, plotting, results
+from experiments.common import cli, console, results
 from experiments.common.errors import require
 from experiments.common.results import Record
 from experiments.models import MLP
@@ -127,7 +127,7 @@ def report(record: Record, out: Path) -> None:
     times = [found["seconds"] for found in profiles.values()]
     parts = [part for part in times[0] if part != _BARE]
     rows = [[part, *(f"{t[part] / t[_BARE]:.2f}" for t in times)] for part in parts]
-    print(plotting.table([f"time ÷ that of {_BARE}", *header], rows))
+    print(console.table([f"time ÷ that of {_BARE}", *header], rows))
     first = sizes[0]["seconds"] / sizes[0]["rows"]
     rows = [
         [
@@ -139,7 +139,7 @@ def report(record: Record, out: Path) -> None:
         for size in sizes
     ]
     print()
-    print(plotting.table(["rows", "parameters", "time per row ÷ the first's", "peak GB"], rows))
+    print(console.table(["rows", "parameters", "time per row ÷ the first's", "peak GB"], rows))
 
 
 SCRIPT = cli.Script("gauss_newton_cost", Options, measure, report)

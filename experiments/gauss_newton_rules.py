@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from experiments import nist
-from experiments.common import cli, plotting, results
+from experiments.common import cli, console, results
 from experiments.common.results import Record
 from experiments.common.sweep import Sweep
 from experiments.fits import decays, files
@@ -110,7 +110,7 @@ def _cell(found: Record | None) -> str:
 def report(record: Record, out: Path) -> None:
     changes = record["results"]["changes"]
     rows = [[change, *map(_cell, found.values())] for change, found in changes.items()]
-    print(plotting.table(["change", *next(iter(changes.values()))], rows))
+    print(console.table(["change", *next(iter(changes.values()))], rows))
 
 
 SCRIPT = cli.Script("gauss_newton_rules", Options, measure, report)

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 import srkcd_optax as so
-from experiments.common import cli, plotting, results, training
+from experiments.common import cli, console, plotting, results, training
 from experiments.common.data import DataOptions, Split
 from experiments.common.errors import require
 from experiments.common.results import Record
@@ -97,7 +97,7 @@ def report(record: Record, out: Path) -> None:
         [name, f"{mean:.2f}", f"{spread:.2f}", spread / mean]
         for name, (mean, spread) in pairs.items()
     ]
-    print(plotting.table(["source", "mean", "deviation", "deviation / mean"], rows))
+    print(console.table(["source", "mean", "deviation", "deviation / mean"], rows))
     with plotting.figure(out / "hessian_spectrum.png", panel=(6, 3.6)) as (axis,):
         axis.hist(values, bins=50)
         axis.axvline(values.mean(), color="k", linestyle="--")

@@ -10,7 +10,7 @@ import numpy as np
 import optax
 
 import srkcd_optax as so
-from experiments.common import cli, plotting, results
+from experiments.common import cli, console, results
 from experiments.common.errors import require
 from experiments.common.results import Record
 from experiments.fits import files, squares
@@ -114,7 +114,7 @@ def _table(methods: Record, enough: int, costs: dict[str, str]) -> str:
         solved = f"{len(runs) - len(missed)} of {len(runs)}"
         rows.append([method, solved, *medians, ", ".join(missed)])
     header = ["method", f"reach {enough} digits", *costs.values(), "missed (start)"]
-    return plotting.table(header, rows)
+    return console.table(header, rows)
 
 
 def report(record: Record, out: Path) -> None:

@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Literal, NamedTuple
 
+import jax
 import numpy as np
 
 from experiments.common import cli, results
@@ -123,6 +124,7 @@ def _time(entry: Entry, found: Record, seed: int) -> Record:
     return found | timed
 
 
+@jax.default_matmul_precision("highest")
 def measure(options: Options) -> tuple[Record, Record]:
     options.require_positive("seeds", "budget_scale")
     found: Record = {}

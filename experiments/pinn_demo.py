@@ -3,7 +3,9 @@
 import dataclasses
 from pathlib import Path
 
-from experiments.common import cli, plotting, results
+import jax
+
+from experiments.common import cli, console, results
 from experiments.common.results import Record
 from experiments.pinns import optimizers, report
 from experiments.pinns.suites import SUITES
@@ -21,6 +23,7 @@ class Options(cli.CommonOptions):
     """For each optimizer."""
 
 
+@jax.default_matmul_precision("highest")
 def measure(options: Options) -> tuple[Record, Record]:
     options.require_positive("gradients")
     suite = SUITES["resampled"]
@@ -39,7 +42,7 @@ def measure(options: Options) -> tuple[Record, Record]:
 def show(record: Record, out: Path) -> None:
     found = record["results"]["methods"]
     errors = results.floats([run["error"] for run in found.values()])
-    print(plotting.table(["", *found], [["relative L2 error", *(f"{e:.1e}" for e in errors)]]))
+    print(console.table(["", *found], [["relative L2 error", *(f"{e:.1e}" for e in errors)]]))
     report.draw_errors(out / "pinn_demo.png", {_EQUATION: record["results"]})
 
 

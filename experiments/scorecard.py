@@ -11,7 +11,7 @@ from experiments.common.data import DataOptions
 from experiments.common.errors import require
 from experiments.common.results import Record
 from experiments.common.sweep import Sweep
-from experiments.scores import problems, tables, variants
+from experiments.scores import problems, rough, tables, variants
 from experiments.study import contest
 from experiments.study.tuning import Search
 
@@ -49,9 +49,12 @@ def _score(name: str, options: Options, changes: Record) -> Record:
     problem = dataclasses.replace(
         problem, budget=int(np.ceil(problem.budget * options.budget_scale))
     )
-    repeats = problems.STARTS_PER_SEED if name in problems.FITS else 1
+    repeats = problems.STARTS_PER_SEED if name in problems.MANY_STARTS else 1
     seeds = range(options.seed, options.seed + repeats * options.seeds)
     entrants = variants.build(options.method, changes, problem.full_batch)
+    if name in rough.HORIZONS:
+        horizon = int(np.ceil(rough.HORIZONS[name] * options.budget_scale))
+        entrants = [variants.by_updates(v, options.method, changes, horizon) for v in entrants]
     source = variants.source_digest() if options.method in variants.OURS else None
     described = {"source": source, "budget": problem.budget, "data": data}
     key = hashlib.sha256(repr((described, sorted(changes.items()))).encode()).hexdigest()[:12]

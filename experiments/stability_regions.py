@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 import srkcd_optax as so
-from experiments.common import cli, plotting, results
+from experiments.common import cli, console, plotting, results
 from experiments.common.errors import require
 from experiments.common.results import Record
 
@@ -34,7 +34,7 @@ def report(record: Record, out: Path) -> None:
     stage_counts, dampings = record["settings"]["stages"], record["settings"]["dampings"]
     limits = record["results"]["limits"]
     rows = [[damping, *row] for damping, row in zip(dampings, limits, strict=True)]
-    print(plotting.table(["damping", *(f"limit, s={s}" for s in stage_counts)], rows))
+    print(console.table(["damping", *(f"limit, s={s}" for s in stage_counts)], rows))
 
     real = np.linspace(-1.05 * np.max(limits), 1, 1500)
     imaginary = np.linspace(-1, 1, 301) * (1 + 0.8 * max(stage_counts))

@@ -3,7 +3,9 @@
 import dataclasses
 from pathlib import Path
 
-from experiments.common import cli, plotting, results
+import jax
+
+from experiments.common import cli, console, results
 from experiments.common.results import Record
 from experiments.pinns import report
 from experiments.pinns.suites import SUITES
@@ -19,6 +21,7 @@ class Options(cli.CommonOptions):
     updates: int = 1500
 
 
+@jax.default_matmul_precision("highest")
 def measure(options: Options) -> tuple[Record, Record]:
     options.require_positive("updates")
     suite = SUITES["resampled"]
@@ -35,7 +38,7 @@ def measure(options: Options) -> tuple[Record, Record]:
 def show(record: Record, out: Path) -> None:
     error = results.floats(record["results"]["methods"][solvers.OURS]["error"])
     row = [_EQUATION, f"{record['settings']['updates']:,}", f"{error:.1e}"]
-    print(plotting.table(["equation", "updates", "relative L2 error"], [row]))
+    print(console.table(["equation", "updates", "relative L2 error"], [row]))
     report.draw_errors(out / "wave_demo.png", {_EQUATION: record["results"]})
 
 

@@ -4,7 +4,6 @@ import subprocess
 import sys
 import tomllib
 import zipfile
-from importlib import import_module
 
 from cffconvert import Citation
 
@@ -51,6 +50,11 @@ def test_the_citation_validates_and_prefers_the_paper():
     assert citation.cffobj["preferred-citation"]["volume"] == 417
 
 
+def test_the_librarys_tests_do_not_import_the_experiments():
+    for path in (ROOT / "tests/library").rglob("*.py"):
+        assert not re.search(r"^(from|import) experiments", path.read_text("utf-8"), re.M), path
+
+
 def test_imports_run_one_way():
     """A part imports only itself and the shared layers below it: no optimizer imports another."""
     layers, library = ["_stages", "_calling", "_engine"], ROOT / "srkcd_optax"
@@ -62,8 +66,3 @@ def test_imports_run_one_way():
         if part not in layers:  # above them, the public modules may be used
             imported = [name for name in imported if name.startswith("_")]
         assert part == "__init__" or set(imported) <= {part, *below}, path
-
-
-def test_the_shared_experiment_modules_have_both_their_names():
-    for name in ("cli", "data", "errors", "idx", "plotting", "results", "sweep", "training"):
-        assert import_module(f"experiments.{name}") is import_module(f"experiments.common.{name}")

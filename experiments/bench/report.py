@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-from experiments.common import plotting
+from experiments.common import console
 from experiments.common.results import Record
 
 # Each table's heading, and the measures that belong in it.
@@ -12,6 +12,7 @@ _TABLES = {
     "time per gradient": r"time per gradient",
     "compiling": r"PINN, compile time|^compile time|^`eigh`",
     "sweeps, devices and memory": r"sweep|all-gathers|scratch",
+    "loop tests and branches in an update": r"^loop tests",
 }
 
 
@@ -25,7 +26,7 @@ def report(record: Record, out: Path) -> None:
     rows = others = record["results"]["rows"]
     for heading, pattern in _TABLES.items():
         if found := [row for row in others if re.search(pattern, row["measure"])]:
-            print(plotting.table([heading, "median", "quartiles"], list(map(_cells, found))) + "\n")
+            print(console.table([heading, "median", "quartiles"], list(map(_cells, found))) + "\n")
             others = [row for row in others if row not in found]
     for measure, value, spread in map(_cells, others):
         print(f"{measure}: {value}" + f" ({spread})" * bool(spread))

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+import srkcd_optax as so
 from experiments.models import CNN, MLP, cross_entropy
 
 
@@ -13,13 +14,18 @@ class Workload(NamedTuple):
     params: Any
     loss: Callable[[Any, Any], jax.Array]
     batch: Any
+    squares: Any = None  # the same loss as a `least_squares`, if it has that form
 
 
 def _classifier(model: Any, inputs: jax.Array, key: jax.Array) -> Workload:
     def loss(params: Any, batch: Any) -> jax.Array:
         return cross_entropy(model.apply(params, batch[0]), batch[1])
 
-    return Workload(model.init(key, inputs), loss, (inputs, jnp.arange(len(inputs)) % 10))
+    def root(params: Any, example: Any) -> jax.Array:
+        return jnp.sqrt(loss(params, jax.tree.map(lambda x: x[None], example)) + 1e-12)
+
+    batch = inputs, jnp.arange(len(inputs)) % 10
+    return Workload(model.init(key, inputs), loss, batch, so.least_squares(root))
 
 
 def cnn(model: CNN, key: jax.Array) -> Workload:
@@ -78,15 +84,16 @@ def pinn(width: int, points: int, key: jax.Array) -> Workload:
     """Burgers' equation on three tanh layers, with derivatives taken as users take them."""
     model, batch = MLP((width, width, width, 1), jnp.tanh), jax.random.uniform(key, (points, 2))
 
-    def loss(params: Any, batch: jax.Array) -> jax.Array:
+    def residuals(params: Any, point: jax.Array) -> tuple[jax.Array, jax.Array]:
         def u(x: jax.Array, t: jax.Array) -> jax.Array:
             return jnp.sum(model.apply(params, jnp.stack([x, t])))  # type: ignore[arg-type]
 
-        def misfit(x: jax.Array, t: jax.Array) -> jax.Array:
-            u_x = jax.grad(u)
-            residual = jax.grad(u, 1)(x, t) + u(x, t) * u_x(x, t) - 0.01 * jax.grad(u_x)(x, t)
-            return residual**2 + (u(x, 0 * t) + jnp.sin(jnp.pi * x)) ** 2
+        (x, t), u_x = point, jax.grad(u)
+        inside = jax.grad(u, 1)(x, t) + u(x, t) * u_x(x, t) - 0.01 * jax.grad(u_x)(x, t)
+        return inside, u(x, 0 * t) + jnp.sin(jnp.pi * x)
 
-        return jnp.mean(jax.vmap(misfit)(*batch.T))
+    def loss(params: Any, batch: jax.Array) -> jax.Array:
+        inside, start = jax.vmap(residuals, (None, 0))(params, batch)
+        return jnp.mean(inside**2 + start**2)
 
-    return Workload(model.init(key, batch), loss, batch)
+    return Workload(model.init(key, batch), loss, batch, so.least_squares(residuals))

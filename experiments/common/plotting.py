@@ -1,7 +1,7 @@
-"""Shared look of figures and tables."""
+"""Shared look of figures."""
 
 import contextlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -22,14 +22,3 @@ def figure(
         axis.grid(alpha=0.25)
     canvas.savefig(path, dpi=100)
     print(f"Wrote {path}")
-
-
-def table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
-    """A Markdown table, padded to read well in a terminal too."""
-    cells = [
-        [f"{c:.4g}" if isinstance(c, float) else str(c) for c in row] for row in (header, *rows)
-    ]
-    widths = [max(3, *map(len, column)) for column in zip(*cells, strict=True)]
-    cells.insert(1, ["-" * width for width in widths])
-    lines = (" | ".join(c.ljust(w) for c, w in zip(row, widths, strict=True)) for row in cells)
-    return "\n".join(f"| {line} |" for line in lines)

@@ -14,6 +14,7 @@ from experiments.common.data import Split, batch_indices
 from experiments.models import CNN, cross_entropy, init_cnn
 
 CHUNK = 25  # steps per compiled call
+CLIP, DECAY = 1.0, 1e-4
 _EVALUATION_BATCH = 250
 
 
@@ -26,18 +27,22 @@ def method_name(stages: int) -> str:
     return "SGD" if stages == 1 else f"SRKCD s={stages}"
 
 
-def optimizer(learning_rate: Any, stages: int) -> optax.GradientTransformationExtraArgs:
-    """SRKCD, or Optax's own SGD for one stage."""
-    if stages == 1:
-        return optax.with_extra_args_support(optax.sgd(learning_rate))
-    return so.srkcd(learning_rate, stages)
+def optimizer(
+    learning_rate: Any, stages: int, chained: bool = False
+) -> optax.GradientTransformationExtraArgs:
+    """SRKCD, or Optax's own SGD for one stage. If `chained`, after clipping and weight decay."""
+    tx = optax.sgd(learning_rate) if stages == 1 else so.srkcd(learning_rate, stages)
+    before = [optax.clip_by_global_norm(CLIP), optax.add_decayed_weights(DECAY)] if chained else []
+    return optax.chain(*before, tx)
 
 
-@functools.partial(jax.jit, static_argnames=("model", "stages"), donate_argnames="params")
+@functools.partial(
+    jax.jit, static_argnames=("model", "stages", "chained"), donate_argnames="params"
+)
 def _train_chunk(
-    model: CNN, stages: int, learning_rate: float, params: Any, batches: Split
+    model: CNN, stages: int, chained: bool, learning_rate: float, params: Any, batches: Split
 ) -> tuple[Any, tuple[jax.Array, jax.Array]]:
-    tx = optimizer(learning_rate, stages)
+    tx = optimizer(learning_rate, stages, chained)
 
     def step(carry: tuple[Any, Any], batch: Split) -> tuple[Any, Any]:
         def loss(params: Any) -> tuple[jax.Array, Any]:
@@ -64,6 +69,7 @@ def train(
     steps: int,
     batch_size: int,
     seed: int,
+    chained: bool = False,
     patience: int = 0,
     on_progress: Callable[[np.ndarray], object] = lambda losses: None,
 ) -> Trained:
@@ -78,7 +84,7 @@ def train(
     responses: list[bool] = []
     for start in range(0, steps, CHUNK):
         batches = data.take(indices[start : start + CHUNK])
-        params, history = _train_chunk(model, stages, learning_rate, params, batches)
+        params, history = _train_chunk(model, stages, chained, learning_rate, params, batches)
         values, responds = jax.device_get(history)
         losses.extend(values)
         responses.extend(responds)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from experiments.common import plotting, results
+from experiments.common import console, results
 from experiments.common.results import Record
 from experiments.study.report import KRONECKER, median, title
 
@@ -40,7 +40,7 @@ def race(suite: Record) -> str:
         for label, row in zip([*labels, "geometric mean"], _with_mean(found), strict=False)
     ]
     header = ["equation", "gradients ÷ SOAP's", "time ÷ SOAP's"]
-    return plotting.table(header[: len(rows[0])], rows)
+    return console.table(header[: len(rows[0])], rows)
 
 
 def _cell(error: float) -> str:
@@ -70,7 +70,7 @@ def _contest(suite: Record) -> str:
         rows.append([*label, *map(_cell, row)])
         if compared:
             rows[-1].append(f"{row[methods.index(KRONECKER)] / row[methods.index('SOAP')]:.2g}")
-    return plotting.table([*_SIZE, *methods, *["÷ SOAP"] * compared], rows)
+    return console.table([*_SIZE, *methods, *["÷ SOAP"] * compared], rows)
 
 
 def _rathore(suite: Record) -> str:
@@ -82,7 +82,7 @@ def _rathore(suite: Record) -> str:
             [*_size(name, found), f"{share / _THEIR_EVALUATIONS:.0%}", *map(_cell, found_errors)]
         )
     header = [*_SIZE, "points ÷ theirs", "ours, median", "ours, best", *_THEIR_METHODS]
-    return plotting.table(header, rows)
+    return console.table(header, rows)
 
 
 def _ablations(suite: Record) -> str:
@@ -91,7 +91,7 @@ def _ablations(suite: Record) -> str:
         [method, *map(_cell, column)]
         for method, column in zip(methods, _with_mean(medians).T, strict=True)
     ]
-    return plotting.table(["", *suite, "geometric mean"][: len(rows[0])], rows)
+    return console.table(["", *suite, "geometric mean"][: len(rows[0])], rows)
 
 
 def _spread(suite: Record) -> str:
@@ -103,4 +103,4 @@ def _spread(suite: Record) -> str:
             spread = map(_cell, (scores.min(), median(run), scores.max()))
             diverged = f"{np.sum(scores >= 1)} of {len(scores)}"
             rows.append([*_size(name, found), method, *spread, diverged])
-    return plotting.table([*_SIZE, "", "best", "median", "worst", "1 or more"], rows)
+    return console.table([*_SIZE, "", "best", "median", "worst", "1 or more"], rows)

@@ -9,11 +9,12 @@ import numpy as np
 from experiments.common.data import DataOptions, Digits
 from experiments.common.results import Record
 from experiments.fits import files
-from experiments.scores import pinns, transformer
+from experiments.scores import pinns, rough, transformer
 from experiments.study import convex_problems, network_problems
 from experiments.study.problem import Problem
 
 FITS = ("Chwirut1", "Gauss2", "Hahn1", "Rat42")
+MANY_STARTS = (*FITS, "spectral-line")
 STARTS_PER_SEED = 10  # a fit is quick, and either converges or does not
 _SELF_CONTAINED = {
     **pinns.MODERN,
@@ -22,6 +23,8 @@ _SELF_CONTAINED = {
     "regression": network_problems.smooth_regression,
     "poisson-pinn": network_problems.poisson_pinn,
     "softmax-wine": convex_problems.softmax_wine,
+    "softmax-batches": lambda: convex_problems.softmax_digits(batch_size=16),
+    **rough.PROBLEMS,
 }
 _ON_DIGITS: dict[str, Callable[[Digits], Problem]] = {
     "mnist-mlp": network_problems.mnist_mlp,
@@ -33,8 +36,10 @@ KINDS = {
     "fixed points": tuple(pinns.FIXED),
     "full batch": ("regression", "poisson-pinn", "softmax-wine"),
     "fits": FITS,
-    "classifiers": tuple(_ON_DIGITS),
+    "classifiers": ("softmax-batches", *_ON_DIGITS),
     "text": ("transformer",),
+    "long runs": tuple(rough.HORIZONS),
+    "rough": ("rounded", "spectral-line"),
 }
 NAMES = tuple(name for names in KINDS.values() for name in names)
 _FIT_FLOOR = 1e-8  # gradients alone resolve no more digits than that

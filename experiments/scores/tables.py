@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from experiments.common import plotting, results
+from experiments.common import console, results
 from experiments.common.results import Record
 from experiments.scores.problems import KINDS, NAMES
 
@@ -45,7 +45,7 @@ def report(record: Record, out: Path) -> None:
     variants = record["results"]["variants"]
     shown = {n: v for n, v in variants.items() if n in (v["method"], record["settings"]["name"])}
     rows = [[name, *(_cell(v["problems"].get(name)) for v in shown.values())] for name in NAMES]
-    print(plotting.table(["problem", *shown], [row for row in rows if any(row[1:])]))
+    print(console.table(["problem", *shown], [row for row in rows if any(row[1:])]))
     for method in (name for name, v in variants.items() if name == v["method"]):
         rows = [
             [name, *(summary(log_ratios(v, variants[method], kind)) for kind in KINDS.values())]
@@ -54,4 +54,6 @@ def report(record: Record, out: Path) -> None:
         ]
         if rows:
             print(f"\nScores over the stored ones of {method}:")
-            print(plotting.table(["variant", *KINDS], rows))
+            columns = [c for c in zip(["variant", *KINDS], *rows, strict=True) if any(c[1:])]
+            header, *rows = map(list, zip(*columns, strict=True))
+            print(console.table(header, rows))

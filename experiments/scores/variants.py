@@ -2,6 +2,7 @@
 
 import ast
 import contextlib
+import dataclasses
 import functools
 import hashlib
 import importlib
@@ -58,6 +59,17 @@ def build(method: str, changes: dict[str, Any], full_batch: bool) -> list[Varian
         return [methods.kronecker(**given)]
     given = {"learning_rate": 1.0} | given
     return [Variant(method, "", lambda *_: so.srkcd_adaptive(**given), None, methods.own_count)]
+
+
+def by_updates(variant: Variant, method: str, changes: dict[str, Any], horizon: int) -> Variant:
+    """Its budget counts updates, and it is told that the run has `horizon` of them."""
+
+    def build(rate: Any, _: int) -> Any:
+        if method == "srkcd_kronecker":
+            return so.srkcd_kronecker(horizon, **arguments(method, changes))
+        return variant.build(rate, horizon)
+
+    return dataclasses.replace(variant, build=build, spent=lambda before, _: before + 1)
 
 
 @contextlib.contextmanager

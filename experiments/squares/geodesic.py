@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from srkcd_optax._gauss_newton.chain import Gaps
 from srkcd_optax._gauss_newton.metric import Metric
 from srkcd_optax._gauss_newton.stages import Point
 from srkcd_optax._stages import trees
@@ -18,17 +19,17 @@ TRIES = 4
 
 
 def run(
-    residuals_at: Callable[[jax.Array], jax.Array],
-    loss_of: Callable[[jax.Array], jax.Array],
+    residuals_at: Callable[[jax.Array], Gaps],
+    loss_of: Callable[[Gaps], jax.Array],
     metric: Metric,
     start: Point,
-    residuals: jax.Array,
+    residuals: Gaps,
     max_stages: jax.Array,
 ) -> tuple[Point, jax.Array]:
     """As `stages.run`. A whole step counts as all of `max_stages`, and each halving as one less."""
     velocity = -metric.direction(residuals)
 
-    def rate(move: jax.Array) -> jax.Array:
+    def rate(move: jax.Array) -> Gaps:
         return jax.jvp(residuals_at, (move,), (velocity,))[1]
 
     acceleration = -metric.direction(jax.jvp(rate, (start.move,), (velocity,))[1])

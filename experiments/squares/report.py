@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from experiments.common import plotting, results
+from experiments.common import console, plotting, results
 from experiments.common.results import Record
 from experiments.squares.solvers import METHODS, OURS
 from experiments.study.report import title
@@ -51,7 +51,7 @@ def table(suite: Record) -> str:
     ]
     if any(ratios := [_ratio(suite, method) for method in methods]):
         rows.append(["ours ÷ it, geometric mean", "", *ratios])
-    return plotting.table(["problem", "seconds", *methods], rows)
+    return console.table(["problem", "seconds", *methods], rows)
 
 
 def _draw(path: Path, suite: Record) -> None:

@@ -9,10 +9,11 @@ from srkcd_optax._gauss_newton import metric, optimizer, scaling, schedule
 
 _ALMOST_ZERO = 1e-9
 _advance_columns, _advance_trust = scaling.advance_columns, schedule.advance
+_flat_sizes = scaling.flat_sizes
 
 
-def _no_sizes(sizes: Any, gradient: jax.Array) -> jax.Array:
-    return jnp.asarray(gradient != 0, gradient.dtype)
+def _no_sizes(sizes: Any, dtype: Any) -> jax.Array:
+    return jnp.ones_like(_flat_sizes(sizes, dtype))
 
 
 def _columns_to(power: float) -> Any:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from experiments.common import plotting, results
+from experiments.common import console, plotting, results
 from experiments.common.results import Record
 from experiments.study.tuning import FLOOR
 
@@ -38,7 +38,7 @@ def _score_table(problems: Record, key: str, columns: Any) -> str:
         for name, problem in problems.items()
         if problem[key]
     ]
-    return plotting.table(["problem", *columns], rows)
+    return console.table(["problem", *columns], rows)
 
 
 def _comparison_table(problems: Record, own: str, timed: bool) -> str:
@@ -59,7 +59,7 @@ def _comparison_table(problems: Record, own: str, timed: bool) -> str:
             ]
         )
     header = ["problem", "budget", "range over seeds", *(f"÷ {method}" for method in _RIVALS)]
-    return plotting.table(header + ["budget to match Adam", "time ÷ Adam"] * timed, rows)
+    return console.table(header + ["budget to match Adam", "time ÷ Adam"] * timed, rows)
 
 
 def _beside_adam(ours: Record, adam: Record) -> tuple[str, str]:
