@@ -17,7 +17,7 @@ def gather() -> None:
     shutil.rmtree(PAGES, ignore_errors=True)
     shutil.copytree(ROOT / "docs", PAGES, ignore=shutil.ignore_patterns("*.py", "__pycache__"))
     shutil.copytree(ROOT / "examples", PAGES / "examples", ignore=shutil.ignore_patterns("__*"))
-    for name in ("CITATION.cff", "LICENSE"):
+    for name in ("CHANGELOG.md", "CITATION.cff", "LICENSE"):
         shutil.copy(ROOT / name, PAGES)
     shutil.copy(ROOT / "README.md", PAGES / "index.md")
     for page in PAGES.glob("*.md"):
