@@ -69,7 +69,7 @@ class Preconditioner:
         if self.turns(k):
             self.turn(k)
         change, y = norm(g - self.last), np.zeros(self.n)
-        if np.isfinite(change):
+        if 0 < change < np.inf:
             raw, self.last = (g - self.last) / rms(g - self.last), g
             y, rate, block = self.q.T @ raw, max(0.05, 1 / (k + 1)), raw[:-1].reshape(self.shape)
             self.v += rate * (y**2 - self.v)

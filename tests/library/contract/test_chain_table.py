@@ -100,7 +100,8 @@ def cases():
 def test_it_trains(optimizer, name):
     """Guessing has an accuracy of 0.1. Run with -s to see the figures."""
     # With or without a chain, Gauss-Newton wanders in a longer run on such small batches.
-    loss, steps = (SQUARES, 100) if optimizer == "gauss_newton" else (cross_entropy, STEPS)
+    short = 100 if name == "ema" else 60  # the average delays every move
+    loss, steps = (SQUARES, short) if optimizer == "gauss_newton" else (cross_entropy, STEPS)
     tx = CHAINS[name](OPTIMIZERS[optimizer](steps))
 
     @support.optimised_jit
