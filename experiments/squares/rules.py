@@ -46,6 +46,7 @@ _BY_MODULE: dict[str, dict[str, Any]] = {
     "γ does not fall": {"schedule.TAIL": _ALMOST_ZERO},
     "d₂ = d if tall": {"metric.Metric": _NeverFiltered},
     "d₂ ≠ d if wide": {"metric.Metric": _AlwaysFiltered},
+    "no x strays if wide": {"metric.STRAY": float("inf")},
     "u = 1 if a stage helps": {"schedule.advance": _all_or_nothing},
     "u ignores rounding": {"stages.RESOLUTION": -1},
     "no power of m": {"schedule.LONGEST_STREAK": 0},

@@ -15,6 +15,7 @@ from srkcd_optax._stages import loops, trees, versions
 
 ROUNDING = 3  # times ε, the root of the side and the diagonal: what Cholesky needs beyond λ
 FLOOR = 1e-3  # times ε and the mean diagonal entry: the least shift
+STRAY = 0.2  # of the sizes for a move, and of the residuals for the error of J's prediction
 MAX_ENTRIES = 2**28
 HELD_ENTRIES = 2**24  # a larger Jacobian with more rows than columns is never held
 CHUNK_ENTRIES = 2**22
@@ -184,6 +185,19 @@ class Metric:
         if stiff_only:
             found -= self._solve(self._added * found)
         return diagonal * (found if pull else product(found, self._rows) + chain)
+
+    def strays(self, move: jax.Array, before: jax.Array, after: jax.Array) -> jax.Array:
+        """Whether J is wide, the move is long, and J has mispredicted the residuals after it.
+
+        Some such move fits any batch, and undoes what the other batches have taught.
+        """
+        if self.is_tall:
+            return jnp.bool_(False)
+        before, after = map(self._jacobian.gather, (before, after))
+        error = after - before - product(self._jacobian.matrix, move)
+        entries = jnp.sum(self._diagonal > 0).astype(move.dtype)
+        is_long = jnp.sum(move**2) > STRAY**2 * entries
+        return is_long & (trees.norm(error) > STRAY * trees.norm(before))
 
     def _solve(self, right: jax.Array) -> jax.Array:
         return cho_solve((self._factor, False), right)

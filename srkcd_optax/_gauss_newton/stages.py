@@ -48,7 +48,8 @@ def run(
     def arrive(search: _Search, change: jax.Array, stages: Any) -> _Search:
         move = search.last.move + change
         found = residuals_at(move)
-        point = Point(move, loss_of(found), search.last.stages + stages)
+        strays = metric.strays(move, residuals.own, found.own)
+        point = Point(move, jnp.where(strays, jnp.inf, loss_of(found)), search.last.stages + stages)
         # A bounded model can have a finite loss at infinity.
         is_best = (point.loss <= search.best.loss) & jnp.all(jnp.isfinite(move))
         return search._replace(

@@ -99,10 +99,8 @@ def cases():
 @pytest.mark.parametrize(("optimizer", "name"), list(cases()))
 def test_it_trains(optimizer, name):
     """Guessing has an accuracy of 0.1. Run with -s to see the figures."""
-    # With or without a chain, Gauss-Newton wanders in a longer run on such small batches.
-    short = 100 if name == "ema" else 60  # the average delays every move
-    loss, steps = (SQUARES, short) if optimizer == "gauss_newton" else (cross_entropy, STEPS)
-    tx = CHAINS[name](OPTIMIZERS[optimizer](steps))
+    loss = SQUARES if optimizer == "gauss_newton" else cross_entropy
+    tx = CHAINS[name](OPTIMIZERS[optimizer](STEPS))
 
     @support.optimised_jit
     def run(params, batch):
@@ -115,7 +113,7 @@ def test_it_trains(optimizer, name):
         return params, losses.max() / loss(start(0), EVERY_SIXTH), right.mean()
 
     for seed in range(SEEDS):
-        params, peak, accuracy = run(start(seed), batches(seed, steps, optimizer, name))
+        params, peak, accuracy = run(start(seed), batches(seed, STEPS, optimizer, name))
         print(f"{optimizer}, {name}: accuracy {accuracy:.2f}, highest loss {peak:.1f} of the first")
         assert accuracy > 0.8 and peak < 3
         if name in ("freeze", "selective"):

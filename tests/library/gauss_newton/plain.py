@@ -44,7 +44,16 @@ class GaussNewton:
         left = np.clip((1 - self.k / self.total_steps) / 0.3, 0, 1)
         share = 0.1 + ((0.5 if wide and not self.streak else 1) - 0.1) * left
         self.reached.add("early" if left == 1 else "late")
-        best, useful = self.search(w, lambda w: residuals(w) - (1 - share) * r, direction)
+
+        def loss(x):
+            after = residuals(w + x)
+            mispredicted = np.linalg.norm(after - r - jacobian @ x) > share * np.linalg.norm(r) / 5
+            if wide and mispredicted and np.mean((x / self.sigma) ** 2) > 1 / 25:
+                self.reached.add("stray")
+                return np.inf
+            return np.sum((after - (1 - share) * r) ** 2)
+
+        best, useful = self.search(w, lambda w: residuals(w) - (1 - share) * r, direction, loss)
         full = useful == self.max_stages
         self.streak *= full
         success = (useful / self.max_stages) ** p
@@ -54,12 +63,12 @@ class GaussNewton:
         self.reached.add("streak" if self.streak > 1 else "no streak")
         return best
 
-    def search(self, w, residuals, direction):
+    def search(self, w, residuals, direction, loss):
         x, s, before = 0 * w, 1, np.inf
-        seen = [(np.sum(residuals(w) ** 2), 0, x)]
+        seen = [(loss(x), 0, x)]
 
         def look():
-            seen.append((np.sum(residuals(w + x) ** 2), self.stages, x))
+            seen.append((loss(x), self.stages, x))
 
         while self.stages < self.max_stages:
             s = max(min(s, self.max_stages - self.stages - 1), 1)

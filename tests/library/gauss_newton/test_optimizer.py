@@ -61,7 +61,7 @@ def test_it_is_the_written_algorithm(x64, rows, max_stages):
         w = np.concatenate(leaves)
     wanted = {"skip", "streak", "early", "late", "all stages"}
     assert written.reached >= wanted | ({"stop", "some stages"} if max_stages > 1 else {"reject"})
-    assert state.skipped == 2
+    assert state.skipped == 2 and ("stray" in written.reached) == (rows < len(w))
 
 
 def test_a_curve_fit_ends_where_scipys_does():
@@ -77,6 +77,12 @@ def test_zero_columns_repeated_rows_and_a_low_rank_reach_the_least_loss(shape, r
     nearest = matrix @ np.linalg.lstsq(matrix, target, rcond=1e-5)[0]
     assert_close(matrix @ w, nearest, 2e-3)
     assert w[0] == 1
+
+
+def test_a_wide_fit_reaches_a_solution_that_is_far_away():
+    loss = so.least_squares(lambda w, e: w[0] * w[1] + w[2] * e[0] - e[1])
+    w, _ = fits.train(loss, np.ones(3, np.float32), np.float32([[0, 1e6], [1, 5e5]]), 40)
+    np.testing.assert_allclose([w[0] * w[1], w[2]], [1e6, -5e5], rtol=1e-4)
 
 
 def test_a_start_at_the_solution_stays_there(rng):
