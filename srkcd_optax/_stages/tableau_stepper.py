@@ -1,5 +1,6 @@
 """One step of any explicit Runge-Kutta method, as a pure function on pytrees."""
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -23,9 +24,9 @@ def tableau_step(
 
     def displacement(row: np.ndarray | jax.Array, gradients: Tree) -> Tree:
         def combine(stack: jax.Array) -> jax.Array:
-            # Not a matrix product, which accelerators round to a lower precision.
-            weights = jnp.asarray(row, stack.dtype).reshape(-1, *[1] * (stack.ndim - 1))
-            return jnp.sum(weights * stack, axis=0)
+            # Accelerators would round a matrix product, and a CPU is slow to sum a leading axis.
+            weights = jnp.asarray(row, stack.dtype)
+            return functools.reduce(jnp.add, (weights[i] * stack[i] for i in range(stages)))
 
         return trees.scale(-learning_rate, jax.tree.map(combine, gradients))
 
