@@ -100,7 +100,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         [
             name,
             *(
-                f"{1e3 * t:,.2f} ({g / adams:.2f})"
+                f"{1e3 * t:.5g} ({g / adams:.2f})"
                 for (t, g), (_, adams) in zip(found, times["Adam"], strict=True)
             ),
         ]
