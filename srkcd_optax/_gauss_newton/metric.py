@@ -191,7 +191,7 @@ class Metric:
 
         Some such move fits any batch, and undoes what the other batches have taught.
         """
-        if self.is_tall:
+        if self._jacobian.pull:
             return jnp.bool_(False)
         before, after = map(self._jacobian.gather, (before, after))
         error = after - before - product(self._jacobian.matrix, move)
