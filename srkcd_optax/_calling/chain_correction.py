@@ -4,6 +4,7 @@ The chain has made the incoming update u from the loss's own gradient g(w_0).
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -45,24 +46,53 @@ def correction(incoming: Vector, first: Vector, replaced: list[bool]) -> Callabl
     return lambda gradient: [rule(g) for rule, g in zip(rules, gradient, strict=True)]
 
 
-def decay(incoming: Vector, first: Vector, params: Vector) -> Vector:
-    """μ for the entries that the chain has changed, if it has added μ w_0 to them; otherwise 0."""
+def decay(incoming: Vector, first: Vector, params: Vector) -> jax.Array:
+    """μ, if the chain has added μ w_0 to the entries that it has changed; otherwise 0."""
     incoming, first, params = jax.lax.stop_gradient((incoming, first, params))
-    pairs = zip(incoming, first, strict=True)
-    changed = [(u != g) & (u != 0) & jnp.isfinite(g) for u, g in pairs]
-    zeros = trees.zeros_like(params)
-    (shift, length), (way, size), (uphill, _) = (
-        trees.unit(trees.where(changed, x, zeros))
-        for x in (trees.subtract(incoming, first), params, first)
+    peak, size = (trees.invertible(trees.largest(x)) for x in (incoming, params))
+    changed, zeros = list(map(_changed, incoming, first)), trees.zeros_like(params)
+    shift, uphill, way = (
+        trees.where(changed, trees.scale(1 / unit, x), zeros)
+        for x, unit in ((trees.subtract(incoming, first), peak), (first, peak), (params, size))
     )
+    pairs = [(shift, shift), (uphill, uphill), (way, way), (shift, uphill), (shift, way)]
+    *squares, along_uphill, along_way = trees.totals(*(trees.products(*pair) for pair in pairs))
+    length, slope, reach = map(jnp.sqrt, squares)
     # Where the gradient points that way too, the chain may as well have lengthened it.
-    decays = (trees.dot(shift, way) > PARALLEL) & (trees.dot(shift, uphill) < PARALLEL)
-    factor = jnp.where(decays, trees.ratio(length, size), 0)
-    return trees.scale(factor, [c.astype(w.dtype) for c, w in zip(changed, params, strict=True)])
+    decays = (along_way > PARALLEL * length * reach) & (along_uphill <= PARALLEL * length * slope)
+    return jnp.where(decays, trees.ratio(length, reach) * (peak / size), 0)
+
+
+def decayed(shifted: Vector, incoming: Vector, first: Vector, penalty: Vector) -> Vector:
+    """Adds the `penalty`, which is μ (w_j - w_0), to the entries that the chain has changed."""
+    return trees.where(list(map(_changed, incoming, first)), trees.add(shifted, penalty), shifted)
+
+
+class Limit(NamedTuple):
+    """What `limited` needs that no stage changes.
+
+    Attributes:
+      peak: u's largest entry, and the unit of the squares.
+      local: the square of `LOCAL` times the length of g(w_0).
+      acts: whether the chain's shift is more than `SLIGHT`.
+    """
+
+    peak: jax.Array
+    local: jax.Array
+    acts: jax.Array
+
+
+def limit(incoming: Vector, first: Vector) -> Limit:
+    incoming, first = jax.lax.stop_gradient((incoming, first))
+    first = trees.where(list(map(jnp.isfinite, first)), first, incoming)
+    peak = trees.largest(incoming)
+    vectors = incoming, first, trees.subtract(incoming, first)
+    start, own, shift = trees.totals(*(_squares(x, peak) for x in vectors))
+    return Limit(peak, LOCAL**2 * own, shift > SLIGHT**2 * start)
 
 
 def limited(
-    shifted: Vector, incoming: Vector, first: Vector, decayed: Vector | None = None
+    limit: Limit, shifted: Vector, incoming: Vector, first: Vector, decayed: Vector | None = None
 ) -> Vector:
     """What a stage follows: the `shifted` gradient, unless it strays. Then u + c (g(w_j) - g(w_0)).
 
@@ -75,13 +105,10 @@ def limited(
     `shifted` plus μ (w_j - w_0), and takes its place unless it strays.
     """
     wanted, change = shifted if decayed is None else decayed, trees.subtract(shifted, incoming)
-    seen = jax.lax.stop_gradient((wanted, incoming, first, change, trees.subtract(incoming, first)))
-    peak = trees.largest(seen[1])
-    stage, start, own, changed, shift = (
-        trees.dot(x, x) for x in trees.scale(1 / trees.invertible(peak), seen)
-    )
-    strays = (stage > start) | ((trees.largest(seen[0]) > peak) & (changed > LOCAL**2 * own))
-    strays &= shift > SLIGHT**2 * start
+    stage, start, changed = (_squares(x, limit.peak) for x in (wanted, incoming, change))
+    beyond = [(x > limit.peak.astype(x.dtype)).astype(x.dtype) for x in map(jnp.abs, wanted)]
+    growth, entries_beyond, distance = trees.totals(trees.subtract(stage, start), beyond, changed)
+    strays = limit.acts & ((growth > 0) | ((entries_beyond > 0) & (distance > limit.local)))
 
     def clipped(shifted: jax.Array, u: jax.Array, g: jax.Array, change: jax.Array) -> jax.Array:
         shrunk = jnp.abs(u) < jnp.abs(g)
@@ -99,6 +126,15 @@ def repaired(incoming: Vector, first: Vector) -> Vector:
     follows = trees.any_of([u != 0 for u in incoming])
     pairs = zip(incoming, first, strict=True)
     return [jnp.where(follows & ~jnp.isfinite(g), u, g) for u, g in pairs]
+
+
+def _squares(vector: Vector, unit: jax.Array) -> Vector:
+    shrunk = trees.scale(1 / trees.invertible(unit), jax.lax.stop_gradient(vector))
+    return trees.products(shrunk, shrunk)
+
+
+def _changed(incoming: jax.Array, first: jax.Array) -> jax.Array:
+    return (incoming != first) & (incoming != 0) & jnp.isfinite(first)
 
 
 def _rule(

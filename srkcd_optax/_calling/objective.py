@@ -170,21 +170,21 @@ class Objective:
             return lambda point: point
         if not self.is_chained:
             return lambda point: self.scaled(self.evaluate(point)[0])
-        correct, first = (
-            self.correction(),
-            chain_correction.repaired(self.incoming, self.at_start[0]),
-        )
-        decay = chain_correction.decay(self.incoming, first, self.start)
         roots = None if self.factors is None else list(map(_root, self.factors))
 
         def whitened(vector: Vector) -> Vector:
             return vector if roots is None else scaling.apply(roots, vector)
 
+        correct, fixed = self.correction(), (self.incoming, self.at_start[0])
+        decay = chain_correction.decay(*fixed, self.start)
+        limit = chain_correction.limit(*map(whitened, fixed))
+
         def gradient(point: Vector) -> Vector:
-            shifted = correct(self.evaluate(point)[0])
-            decayed = trees.add(shifted, trees.multiply(decay, trees.subtract(point, self.start)))
-            vectors = map(whitened, (shifted, self.incoming, first, decayed))
-            return whitened(chain_correction.limited(*vectors))
+            # Without the barrier, XLA would keep all that follows from `fixed` for the whole loop.
+            own, (u, first) = jax.lax.optimization_barrier((self.evaluate(point)[0], fixed))
+            shifted, penalty = correct(own), trees.scale(decay, trees.subtract(point, self.start))
+            vectors = shifted, u, first, chain_correction.decayed(shifted, u, first, penalty)
+            return whitened(chain_correction.limited(limit, *map(whitened, vectors)))
 
         return gradient
 

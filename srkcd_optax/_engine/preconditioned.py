@@ -82,8 +82,8 @@ class PreconditionedObjective(NamedTuple):
         """What a stage follows, of a gradient with the chain's share."""
         if self.origin.gradient is None:
             return gradient
-        own = self.from_gradient(self.origin.gradient)
-        return chain_correction.limited(gradient, self.gradient, own)
+        fixed = self.gradient, self.from_gradient(self.origin.gradient)
+        return chain_correction.limited(chain_correction.limit(*fixed), gradient, *fixed)
 
     def room(self) -> jax.Array:
         """The longest move for one stage where the loss is flat: the parameters' norm, or 1."""

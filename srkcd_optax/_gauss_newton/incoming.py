@@ -85,7 +85,7 @@ def explain(incoming: Incoming, exact: jax.Array, sizes: jax.Array, had_rest: ja
     incoming, exact, sizes = jax.lax.stop_gradient((incoming, exact, sizes))
     params, _, _, update, own, given, epsilon = incoming
     unchained = own if given is None else given
-    is_decay = jnp.any(chain_correction.decay([update], [unchained], [params])[0] > 0)
+    is_decay = chain_correction.decay([update], [unchained], [params]) > 0
     # At the minimum with a penalty, the update is rounding error, which can look like anything.
     settled = had_rest & (trees.norm(update) < epsilon**0.5 * trees.norm(unchained))
     followed = jnp.where(settled, update, _unscaled(incoming, unchained, sizes, is_decay))

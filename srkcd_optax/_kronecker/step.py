@@ -117,7 +117,8 @@ def _advance(
     """Judges a stage by the gradient and the loss at its end, and goes to the next one's."""
     gradient = descent.factor.from_gradient(trees.scale(1 / descent.unit, reading.gradient))
     if origin.gradient is not None:
-        gradient = chain_correction.limited(gradient, descent.gradient, _unclipped(origin, descent))
+        fixed = descent.gradient, _unclipped(origin, descent)
+        gradient = chain_correction.limited(chain_correction.limit(*fixed), gradient, *fixed)
     first, length = norms.length(descent.gradient), norms.length(gradient)
     finite = jnp.isfinite(length + reading.loss)
     # The stages follow the chain's share of the gradient too, which may rightly lead uphill.

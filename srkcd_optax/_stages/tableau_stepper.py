@@ -10,6 +10,8 @@ import numpy as np
 from srkcd_optax._stages import loops, trees
 from srkcd_optax._stages.trees import Tree
 
+_WRITTEN_OUT = 16  # terms of a sum: many more are slow to compile
+
 
 def tableau_step(
     gradient_at: Callable[[Tree], Tree],
@@ -26,6 +28,8 @@ def tableau_step(
         def combine(stack: jax.Array) -> jax.Array:
             # Accelerators would round a matrix product, and a CPU is slow to sum a leading axis.
             weights = jnp.asarray(row, stack.dtype)
+            if stages > _WRITTEN_OUT:
+                return jnp.sum(jnp.expand_dims(weights, range(1, stack.ndim)) * stack, axis=0)
             return functools.reduce(jnp.add, (weights[i] * stack[i] for i in range(stages)))
 
         return trees.scale(-learning_rate, jax.tree.map(combine, gradients))

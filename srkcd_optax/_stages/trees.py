@@ -108,7 +108,7 @@ def any_of(flags: Tree) -> jax.Array:
 
 def dot(left: Tree, right: Tree) -> jax.Array:
     """The real inner product. Nothing is flattened, which would gather shards."""
-    return total(jax.tree.map(lambda a, b: jnp.conj(a) * b, left, right))
+    return total(products(left, right))
 
 
 def total(tree: Tree) -> jax.Array:
@@ -116,6 +116,28 @@ def total(tree: Tree) -> jax.Array:
     dtype = scalar_dtype(tree)
     sums = (jnp.sum(jnp.real(leaf)).astype(dtype) for leaf in jax.tree.leaves(tree))
     return sum(sums, jnp.zeros((), dtype))
+
+
+def products(left: Tree, right: Tree) -> Tree:
+    """The terms of `dot`."""
+    return jax.tree.map(lambda a, b: jnp.real(jnp.conj(a) * b), left, right)
+
+
+def totals(*terms: Tree) -> list[jax.Array]:
+    """The `total` of each real tree.
+
+    A CPU stores the terms of a lone sum, and not those of sums that are taken together. But
+    there, one long row would lose digits, and a sharded one would be gathered.
+    """
+
+    def rows(*arrays: jax.Array) -> tuple[jax.Array, ...]:
+        if arrays[0].ndim < 2 or jax.device_count() > 1:
+            return arrays
+        zeros = tuple(jnp.zeros((), x.dtype) for x in arrays)
+        return jax.lax.reduce(arrays, zeros, add, (arrays[0].ndim - 1,))
+
+    sums = list(map(rows, *map(jax.tree.leaves, terms)))
+    return [total([leaf[i] for leaf in sums]) for i in range(len(terms))]
 
 
 def size(tree: Tree) -> float:

@@ -47,3 +47,12 @@ def test_the_norm_at_any_scale(size):
 
 def test_the_norm_of_a_constant_zero_is_zero_under_jit():
     assert jax.jit(lambda: trees.norm([jnp.zeros(())]))() == 0
+
+
+@pytest.mark.parametrize("devices", [1, 8])
+def test_sums_that_are_taken_together(devices, monkeypatch):
+    monkeypatch.setattr(jax, "device_count", lambda: devices)
+    rng, shapes = np.random.default_rng(0), [(), (0, 3), (3, 0), (70,), (40, 50), (2, 3, 4)]
+    terms = [[rng.uniform(size=shape) for shape in shapes] for _ in range(3)]
+    found = jax.jit(lambda given: trees.totals(*given))(terms)
+    np.testing.assert_allclose(found, [sum(map(np.sum, tree)) for tree in terms], rtol=1e-6)

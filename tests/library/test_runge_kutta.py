@@ -29,7 +29,7 @@ def test_converges_to_scipys_gradient_flow_at_its_order(x64, tableau, order):
     assert fine < 128.0**-order
 
 
-@pytest.mark.parametrize(("stages", "damping"), [(1, 0.01), (3, 0.0), (12, 2.0)])
+@pytest.mark.parametrize(("stages", "damping"), [(1, 0.01), (3, 0.0), (12, 2.0), (20, 1.0)])
 def test_the_rkc_tableau_gives_srkcds_iterates(x64, stages, damping):
     start, rate = jnp.array([1.0, 0.5]), 0.05 * stages**2
     actual, _ = train(so.runge_kutta(rate, tableaus.rkc(stages, damping)), loss, start, 3)

@@ -85,6 +85,24 @@ def test_after_clipping_a_stage_beyond_a_kink_is_clipped_too():
     assert support.train(tx, lambda w: 8 * jax.nn.relu(w), 0.5, 1)[0] == 0
 
 
+@pytest.mark.parametrize("devices", [1, 8])
+def test_a_matrix_in_a_chain_steps_as_its_entries_do(devices, monkeypatch):
+    """On one device, a matrix's sums are taken in another way. The first bound clips nothing."""
+    monkeypatch.setattr(jax, "device_count", lambda: devices)
+    rng = np.random.default_rng(0)
+    x, w = np.float32(rng.normal(size=(2, 9, 6)))
+
+    def run(w, bound):
+        def loss(w):
+            return jnp.sum(jax.nn.relu(x @ w.reshape(6, 9)) ** 2) / 50
+
+        before = optax.add_decayed_weights(0.3), optax.clip(bound)
+        return support.train(optax.chain(*before, so.srkcd(3.0, 3)), loss, w, 2)[0].ravel()
+
+    sweep, bounds = jax.jit(jax.vmap(run, (None, 0))), jnp.array([100.0, 0.5, 0.05])
+    assert_close(sweep(w.reshape(6, 9), bounds), sweep(w.ravel(), bounds))
+
+
 def test_with_nothing_before_it_the_program_has_no_correction():
     def lines(dtype, **extra):
         tx, w = SRKCD.build(), jnp.zeros(3, dtype)
