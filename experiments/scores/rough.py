@@ -1,4 +1,4 @@
-"""Runs that are long, or whose loss is rounded or has a narrow feature."""
+"""Runs that are long, or whose loss is rounded, noisy or has a narrow feature."""
 
 import dataclasses
 from collections.abc import Callable
@@ -33,6 +33,21 @@ def _rounded() -> Problem:
     )
 
 
+def _noisy_points() -> Problem:
+    """The score is the error between the points, whose values are off by 0.1."""
+    rng, between = np.random.default_rng(0), np.float32(np.linspace(-0.95, 0.95, 500))[:, None]
+    x = np.float32(rng.uniform(-1, 1, (100, 1)))
+    y = np.float32(np.sin(3 * x) + rng.normal(0, 0.1, x.shape))
+
+    def loss(params: Any, batch: Any) -> jax.Array:
+        return jnp.mean((precision.network(params, batch[0], _EXACT) - batch[1]) ** 2)
+
+    def score(params: Any) -> float:
+        return float(loss(params, (between, np.sin(3 * between)))) ** 0.5
+
+    return Problem(lambda seed: precision.starts(seed, 1)[0], loss, (x, y), 6000, score=score)
+
+
 def _spectral_line() -> Problem:
     """A seed sets the position, from 100 to 10,000 widths, and how far off the start is."""
     offsets = np.linspace(-10, 10, 200, dtype=np.float32)
@@ -56,5 +71,6 @@ PROBLEMS: dict[str, Callable[[], Problem]] = {
     "long-run": lambda: _sine(HORIZONS["long-run"]),
     "overrun": lambda: _sine(10 * HORIZONS["overrun"]),
     "rounded": _rounded,
+    "noisy-points": _noisy_points,
     "spectral-line": _spectral_line,
 }

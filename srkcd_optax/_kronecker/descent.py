@@ -9,7 +9,7 @@ from jax.lax import stop_gradient
 from srkcd_optax._calling.call import Origin
 from srkcd_optax._calling.leaves import Vector
 from srkcd_optax._engine import norms, units
-from srkcd_optax._kronecker import aftermath, momentum, preconditioner
+from srkcd_optax._kronecker import aftermath, drift, momentum, preconditioner
 from srkcd_optax._kronecker.preconditioner import Factor
 from srkcd_optax._kronecker.rotation import Rotation
 from srkcd_optax._kronecker.state import Parts
@@ -105,9 +105,12 @@ def find(
     speed = norms.length(units.relative(velocity, moving))
     # Not with the relative velocity, which would then take memory until the way is known.
     heading = trees.ratio(-norms.dot(units.relative(way, moving), velocity), norm * speed)
-    reviewed = momentum.review(parts.momentum, heading, usable)
+    cosine, root = norms.dot(gradient, gradient) / norm, jnp.sqrt(entries)
+    reached = norms.length(units.relative(origin.params, moving)) / root
+    drifts = usable & drift.is_network(rotation.bundles.shapes)
+    drifts &= drift.drifts(parts.losses, unit * cosine * root, speed / root, reached)
+    reviewed = momentum.review(parts.momentum, heading, usable, drifts)
     seen = aftermath.look_back(parts.aftermath, origin)
-    cosine = norms.dot(gradient, gradient) / norm
     lags = seen.carried | _lags(origin, moving, unit, change)
 
     decay, logarithm = _decay(count, settings), jnp.log(norm) + jnp.log(unit)
@@ -118,15 +121,14 @@ def find(
     trust = jnp.minimum(reviewed.trust, reviewed.trust**decay)  # growth must not undo the decay
     # Momentum after the optimizer takes the place of ours, but averages where ours adds up.
     gain = jnp.where(seen.carried, 1 / (1 - settings.momentum**momentum.MOST_SHORTENED), 1)
-    wanted = gain * trust * settings.radius * filled * jnp.sqrt(entries) / norm
+    wanted = gain * trust * settings.radius * filled * root / norm
 
     if scales is not None:  # outside the statistics, which would undo them
         factor = factor._replace(units=trees.multiply(moving, [jnp.sqrt(s) for s in scales]))
         gradient = factor.from_gradient(trees.scale(1 / unit, origin.incoming))
         direction = factor.to_move(gradient)
         norm = trees.invertible(norms.length(units.relative(direction, moving)))
-    length = norm / jnp.sqrt(entries)
-    reached = norms.length(units.relative(origin.params, moving)) / jnp.sqrt(entries)
+    length = norm / root
     epsilon = jnp.max(jnp.array([0.0, *origin.epsilons], length.dtype))
     shortest = epsilon ** (2 / 3) * jnp.maximum(reached, 1) / length
     share = decay * jnp.minimum(reviewed.trust, 1)

@@ -43,14 +43,14 @@ def start(params: Any) -> Momentum:
     return Momentum(trees.working_zeros(params), age, streak, trust)
 
 
-def review(momentum: Momentum, heading: jax.Array, known: jax.Array) -> Momentum:
+def review(momentum: Momentum, heading: jax.Array, known: jax.Array, drifts: jax.Array) -> Momentum:
     """`heading` is the cosine between the velocity and the way down, if that is `known`."""
     longer = counters.saturating_add(jnp.maximum(momentum.streak, 0), 1)
     streak = jnp.where(heading < -ALIGNED, jnp.minimum(momentum.streak, 0) - 1, 0)
     streak = jnp.where(heading > ALIGNED, longer, streak)
     momentum = momentum._replace(streak=jnp.where(known, streak, momentum.streak))
-    reverses = momentum.streak <= -REVERSALS
-    return _set_back(momentum._replace(age=jnp.where(reverses, 0, momentum.age)), reverses)
+    restarts = (momentum.streak <= -REVERSALS) | drifts
+    return _set_back(momentum._replace(age=jnp.where(restarts, 0, momentum.age)), restarts)
 
 
 def weight(

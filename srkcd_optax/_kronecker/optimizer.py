@@ -18,6 +18,7 @@ from srkcd_optax._engine import counters
 from srkcd_optax._kronecker import (
     aftermath,
     descent,
+    drift,
     fit,
     perturbation,
     preconditioner,
@@ -132,6 +133,7 @@ def srkcd_kronecker(
             span=jnp.zeros((), dtype),
             usual_length=jnp.zeros((), dtype),
             aftermath=aftermath.start(params),
+            losses=drift.Losses(jnp.zeros((), dtype), jnp.zeros((), dtype)),
         )
         return store(parts)
 
@@ -197,5 +199,6 @@ def _finish(
         counters=counters.advance(parts.counters, last.stages, cost, last.failed, step_size),
         momentum=momentum,
         span=measured.span,
+        losses=drift.note(parts.losses, measured.loss),
         curvature=jnp.where(way.usable, curvature, parts.curvature),
     )

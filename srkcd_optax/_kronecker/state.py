@@ -11,6 +11,7 @@ from srkcd_optax._calling.leaves import Vector
 from srkcd_optax._engine.counters import Counters
 from srkcd_optax._engine.parts import read
 from srkcd_optax._kronecker.aftermath import Aftermath
+from srkcd_optax._kronecker.drift import Losses
 from srkcd_optax._kronecker.eigenbases import Statistics
 from srkcd_optax._kronecker.momentum import Momentum
 from srkcd_optax._kronecker.preconditioner import Learnt
@@ -18,14 +19,13 @@ from srkcd_optax._kronecker.sketch import Sketch
 from srkcd_optax._stages import trees
 
 VECTORS = ("probe", "mean_square", "scales", "last_gradient", "velocity", "last_move")
-_UNUSED_NUMBERS = ("trust", "radius", "floor")
 
 
 class KroneckerState(NamedTuple):
     """State of `srkcd_kronecker`. The first six fields are there to be watched.
 
-    The others are a storage format, whose names need not tell what they hold. Some are unused,
-    such as `radius`, so `optax.tree.set` can change the argument of that name.
+    The others are a storage format, whose names need not tell what they hold. `radius` is
+    unused, so `optax.tree.set` can change the argument of that name.
 
     Attributes:
       count: the updates made.
@@ -79,6 +79,7 @@ class Parts(NamedTuple):
       span: the length δ of the move that measures it, or 0 if that is not known.
       usual_length: the running mean of the logarithm of the preconditioned gradient's length.
       aftermath: what shows whether the chain has momentum after the optimizer.
+      losses: what shows whether a fit drifts.
     """
 
     counters: Counters
@@ -89,6 +90,7 @@ class Parts(NamedTuple):
     span: jax.Array
     usual_length: jax.Array
     aftermath: Aftermath
+    losses: Losses
 
 
 def load(state: Any) -> Parts:
@@ -102,6 +104,7 @@ def load(state: Any) -> Parts:
         span=state.calm,
         usual_length=state.usual_length,
         aftermath=Aftermath(state.scales, state.first_norm, state.promised, state.unmeasured > 0),
+        losses=Losses(state.floor, -state.trust),
     )
 
 
@@ -123,7 +126,9 @@ def store(parts: Parts) -> KroneckerState:
         age=momentum.age,
         alarms=momentum.streak,
         caution=momentum.trust,
-        **{name: jnp.zeros((), parts.curvature.dtype) for name in _UNUSED_NUMBERS},
+        radius=jnp.zeros((), parts.curvature.dtype),
+        floor=parts.losses.lowest,
+        trust=-parts.losses.highest,  # a positive one is for `migrated`
         first_norm=parts.aftermath.position,
         promised=parts.aftermath.asked,
         unmeasured=parts.aftermath.carried.astype(jnp.int32),
@@ -142,7 +147,7 @@ def migrated(state: Any, entries: float) -> Any:
     diagonal = jax.tree.map(
         lambda stored, x: jnp.where(old, stored.astype(x.dtype), x), state.scales, state.last_move
     )
-    cleared = ("alarms", "curvature", "calm", "first_norm", "unmeasured")
+    cleared = ("alarms", "curvature", "calm", "first_norm", "unmeasured", "floor", "trust")
     return state._replace(
         probe=sizes,
         last_gradient=trees.scale(jnp.where(old, size, 1), state.last_gradient),

@@ -88,12 +88,14 @@ class Preconditioner:
 class Optimizer:
     """`seen` counts the rules that were reached."""
 
-    def __init__(self, total_steps, radius, shape, rank):
+    def __init__(self, total_steps, radius, shape, rank, is_network=False):
+        self.is_network = is_network
         self.total, self.radius, self.shape = total_steps, radius, shape
         self.preconditioner, self.seen = Preconditioner(shape, rank), collections.Counter()
         self.sizes, self.velocity, self.trust = None, 0.0, 1.0
         self.k = self.age = self.streak = self.curvature = self.span = self.gradients = 0
         self.stepped, self.carried, self.last = False, False, None
+        self.losses = []
 
     def update(self, w, u, evaluate):
         """`evaluate` gives the loss and its gradient, and `u` is the incoming update."""
@@ -149,6 +151,8 @@ class Optimizer:
         self.streak = self.streak + sign if self.streak * sign > 0 else sign
         if self.streak <= -2:
             self.set_back("reversed")
+        elif self.is_network and self.drifts(rms(w / self.sizes), u @ d / length, rms(velocity)):
+            self.set_back("drifts")
 
         late = np.clip((self.k / self.total - 0.2) / 0.8, 0, 1)
         decay = 1e-3 + (1 - 1e-3) * (1 + np.cos(np.pi * late)) / 2
@@ -186,6 +190,11 @@ class Optimizer:
         )
         return step + weight * self.velocity + (wanted > stable) * random
 
+    def drifts(self, size, slope, speed):
+        loss = min(self.losses, default=0)
+        late = size > 3 and loss < max(self.losses, default=0) / 10
+        return late and slope * size < loss / 10 and speed > 3e-4 * size
+
     def measure(self, u, c, d, length, spike, t, look):
         """Returns the step size of the look ahead, and the loss there if it was taken."""
         wary = self.trust > 2 or not self.stepped or self.span < 1e-3 / 2 or self.age == 0
@@ -203,6 +212,7 @@ class Optimizer:
             self.seen["closer"] += 1
         self.span = self.span or min(t * length / (2 * plain), 0.01)
         self.curvature = max(changed / t, np.sqrt(changed / t * self.curvature))
+        self.losses.append(loss)
         return t, loss
 
     def stages(self, size, u, own, c, t, near, look):

@@ -100,7 +100,8 @@ def test_a_warm_up_from_zero_first_stands_still():
 
 
 @pytest.mark.slow
-def test_slight_decay_keeps_a_field_right_between_noisy_points():
+@pytest.mark.parametrize("decay", [None, 1e-6])
+def test_a_field_stays_right_between_noisy_points(decay):
     """Heat with an unknown diffusivity, from 100 measurements with an error of 0.02."""
 
     def field(params, point):
@@ -117,7 +118,8 @@ def test_slight_decay_keeps_a_field_right_between_noisy_points():
     inside, seen, unseen = (rng.uniform(size=(count, 2)) for count in (150, 100, 500))
     batch = {"heat": inside, "data": (seen, solution(seen) + rng.normal(0, 0.02, 100))}
     loss = so.least_squares({"heat": heat, "data": lambda p, e: field(p, e[0]) - e[1]})
-    tx = optax.chain(optax.add_decayed_weights(1e-6), so.srkcd_kronecker(2000))
+    before = [optax.add_decayed_weights(decay)] if decay else []
+    tx = optax.chain(*before, so.srkcd_kronecker(2000))
     run = optimised_jit(lambda start: train(tx, lambda p: loss(p, batch), start, 2000)[0])
     for _ in range(3):
         layers = [
@@ -127,3 +129,40 @@ def test_slight_decay_keeps_a_field_right_between_noisy_points():
         found = run({"layers": layers, "diffusivity": np.ones(())})
         gaps = jax.vmap(field, (None, 0))(found, unseen) - solution(unseen)
         assert np.linalg.norm(gaps) < 0.03 * np.linalg.norm(solution(unseen))
+
+
+def test_a_curve_stays_right_between_noisy_points():
+    """Least squares with ten parameters would be off by 0.1 √(10 / 100), or 0.03."""
+    rng = np.random.default_rng(0)
+    x, between = np.float32(rng.uniform(-1, 1, (100, 1))), 0.7 * GRID
+    y = np.float32(np.sin(3 * x) + rng.normal(0, 0.1, x.shape))
+
+    def loss(layers):
+        return jnp.mean((predict(layers, x) - y) ** 2)
+
+    run = optimised_jit(lambda start: train(so.srkcd_kronecker(2000), loss, start, 2000)[0])
+    assert max(sine(run(network(seed)), between) for seed in range(4)) < 0.06**2
+
+
+def test_the_way_to_a_far_minimum_is_not_taken_for_a_drift():
+    """Neither with a constant in a network's loss, nor with some misfit that remains."""
+
+    def fit(constant):
+        def loss(layers):
+            return constant + sum(bowl(w / 1000) for w in layers)
+
+        start = [jnp.array([[1.0, -1.0, 2.0]]), jnp.array([[2.0, 1.0, -1.0]])]
+        return jnp.stack(train(so.srkcd_kronecker(1000), loss, start, 1000)[0]) / 1000
+
+    found = jax.jit(jax.vmap(fit))(jnp.array([0, 0.01, 1000]))
+    assert_close(found, np.ones(found.shape), 1e-3)
+
+
+def test_nor_is_the_way_to_a_linear_models_minimum():
+    """The last hundredth of its loss lies a hundred sizes away."""
+
+    def loss(w):
+        return 1 + 50 * jnp.sum((w[0] - 1) ** 2) + jnp.sum((w[1] / 100 - 1) ** 2) / 300
+
+    found, _ = train(so.srkcd_kronecker(1500), loss, jnp.array([[2.0, 0, -1], [1, -1, 1]]), 1500)
+    assert_close(found[1] / 100, np.ones(3), 1e-2)

@@ -43,7 +43,7 @@ def as_tree(w):
 
 
 def as_vector(p):
-    return jnp.concatenate([p.kernel.ravel(), p.bias, p.gain[None]])
+    return jnp.concatenate([p.kernel.ravel(), p.bias, p.gain.ravel()])
 
 
 def batches(updates, noise=0.0, fresh=UPDATES, spoilt=50):
@@ -53,7 +53,18 @@ def batches(updates, noise=0.0, fresh=UPDATES, spoilt=50):
         yield x, x @ TRUTH[:-1] + TRUTH[-1] + error + (np.nan if k == spoilt else 0)
 
 
-def compare(tx, plain, data, *, evaluate=layer, start=START, chain=None, after=1, tolerance=1e-6):
+def compare(
+    tx,
+    plain,
+    data,
+    *,
+    evaluate=layer,
+    start=START,
+    chain=None,
+    after=1,
+    tolerance=1e-6,
+    tree=as_tree,
+):
     """Returns the rules that were reached.
 
     `chain` makes the incoming update from the gradient, the parameters and the last one.
@@ -65,11 +76,11 @@ def compare(tx, plain, data, *, evaluate=layer, start=START, chain=None, after=1
         def loss(p):
             return evaluate(as_vector(p), x, y, jnp)[0]
 
-        own = as_tree(evaluate(w, x, y, jnp)[1])
-        move, state = tx.update(as_tree(u), state, as_tree(w), grad=own, value_fn=loss)
+        own = tree(evaluate(w, x, y, jnp)[1])
+        move, state = tx.update(tree(u), state, tree(w), grad=own, value_fn=loss)
         return as_vector(move), state
 
-    w, u, state = start, 0, tx.init(as_tree(start))
+    w, u, state = start, 0, tx.init(tree(start))
     for k, (x, y) in enumerate(data):
         gradient = evaluate(w, x, y)[1]
         u = gradient if chain is None else chain(gradient, w, np.nan_to_num(u))
@@ -102,6 +113,17 @@ class TestKronecker:
     def test_with_stages(self):
         rules = {"by_curvature", "shortened", "2 stages", "3 stages", "4 stages", "spike", "waits"}
         assert rules <= kronecker(UPDATES, 0.1, radius=4.0)
+
+    @pytest.mark.parametrize("is_network", [False, True])
+    def test_on_one_noisy_batch(self, is_network):
+        """With two axes to its gain, the layer counts as a network."""
+
+        def tree(w):
+            return as_tree(w)._replace(gain=w[-1].reshape(1, 1) if is_network else w[-1])
+
+        tx, data = so.srkcd_kronecker(UPDATES, rank=0), batches(90, 0.3, fresh=0, spoilt=None)
+        plain = plain_kronecker.Optimizer(UPDATES, 0.01, TRUTH.shape, 0, is_network)
+        assert ("drifts" in compare(tx, plain, data, start=0.3 * START, tree=tree)) == is_network
 
     def test_behind_momentum(self):
         assert "lags" in kronecker(80, 0.3, chain=lambda g, w, last: g + 0.9 * last)

@@ -1,5 +1,7 @@
 """Every optimizer in the chains that people write, on a ReLU network with mini-batches."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -33,29 +35,56 @@ PRUNE = optax.stateless(lambda g, _: g | {"hidden": g["hidden"] * ~PRUNED})
 BIAS = {"hidden": False, "bias": True, "head": False}
 KERNELS = jax.tree.map(lambda flag: not flag, BIAS)
 DECAY = optax.add_decayed_weights(1e-3, KERNELS)
-CHAINS = {
-    "none": chain,
-    "global norm": lambda tx: chain(optax.clip_by_global_norm(1.0), tx),
-    "short global norm": lambda tx: chain(optax.clip_by_global_norm(0.1), tx),
-    "entries": lambda tx: chain(optax.clip(0.02), tx),
-    "few entries": lambda tx: chain(optax.clip(0.1), tx),
-    "blocks": lambda tx: chain(optax.clip_by_block_rms(0.03), tx),
-    "units": lambda tx: chain(optax.adaptive_grad_clip(0.1), tx),
-    "clipped update": lambda tx: chain(tx, optax.clip_by_global_norm(0.3)),
-    "decay": lambda tx: chain(DECAY, tx),
-    "clip and decay": lambda tx: chain(optax.clip_by_global_norm(1.0), DECAY, tx),
-    "decay and clip": lambda tx: chain(DECAY, optax.clip(0.1), tx),
-    "decoupled decay": lambda tx: chain(tx, optax.add_decayed_weights(-1e-3)),
-    "pruning": lambda tx: chain(PRUNE, tx),
-    "freeze": lambda tx: chain(optax.transforms.freeze(BIAS), tx),
-    "selective": lambda tx: optax.transforms.selective_transform(tx, freeze_mask=BIAS),
-    "zero_nans": lambda tx: chain(optax.zero_nans(), tx),
-    "apply_if_finite": lambda tx: optax.apply_if_finite(tx, 10),
-    "MultiSteps": lambda tx: optax.MultiSteps(tx, GROUP),
-    "warm-up before": lambda tx: chain(WARM_UP, tx),
-    "warm-up after": lambda tx: chain(tx, WARM_UP),
-    "ema": lambda tx: chain(tx, optax.ema(0.9)),
+# These replace every leaf, as a switch between them does, so they can share a compiled program.
+BEFORE = {
+    "global norm": optax.clip_by_global_norm(1.0),
+    "short global norm": optax.clip_by_global_norm(0.1),
+    "entries": optax.clip(0.02),
+    "few entries": optax.clip(0.1),
+    "blocks": optax.clip_by_block_rms(0.03),
+    "units": optax.adaptive_grad_clip(0.1),
+    "clip and decay": chain(optax.clip_by_global_norm(1.0), DECAY),
+    "decay and clip": chain(DECAY, optax.clip(0.1)),
+    "zero_nans": optax.zero_nans(),
+    "warm-up before": WARM_UP,
 }
+AFTER = {
+    "none": optax.identity(),
+    "clipped update": optax.clip_by_global_norm(0.3),
+    "decoupled decay": optax.add_decayed_weights(-1e-3),
+    "warm-up after": WARM_UP,
+    "ema": optax.ema(0.9),
+}
+PROGRAMS = {
+    "before": lambda tx, index: chain(one_of(BEFORE, index), tx),
+    "after": lambda tx, index: chain(tx, one_of(AFTER, index)),
+    "decay": lambda tx, _: chain(DECAY, tx),
+    "pruning": lambda tx, _: chain(PRUNE, tx),
+    "freeze": lambda tx, _: chain(optax.transforms.freeze(BIAS), tx),
+    "selective": lambda tx, _: optax.transforms.selective_transform(tx, freeze_mask=BIAS),
+    "apply_if_finite": lambda tx, _: optax.apply_if_finite(tx, 10),
+    "MultiSteps": lambda tx, _: optax.MultiSteps(tx, GROUP),
+}
+SHARED = {"before": BEFORE, "after": AFTER}
+CHAINS = {
+    name: (program, index)
+    for program in PROGRAMS
+    for index, name in enumerate(SHARED.get(program, [program]))
+}
+
+
+def one_of(transformations, index):
+    def init(params):
+        return {name: tx.init(params) for name, tx in transformations.items()}
+
+    def update(updates, states, params):
+        def apply(name):
+            changed, state = transformations[name].update(updates, states[name], params)
+            return changed, states | {name: state}
+
+        return jax.lax.switch(index, [functools.partial(apply, name) for name in transformations])
+
+    return optax.GradientTransformation(init, update)
 
 
 def logits(params, rows, spoilt):
@@ -96,14 +125,14 @@ def cases():
             yield (pytest.param if quick else support.slow)(optimizer, name)
 
 
-@pytest.mark.parametrize(("optimizer", "name"), list(cases()))
-def test_it_trains(optimizer, name):
-    """Guessing has an accuracy of 0.1. Run with -s to see the figures."""
+@functools.lru_cache(1)
+def runner(optimizer, program):
     loss = SQUARES if optimizer == "gauss_newton" else cross_entropy
-    tx = CHAINS[name](OPTIMIZERS[optimizer](STEPS))
 
     @support.optimised_jit
-    def run(params, batch):
+    def run(index, params, batch):
+        tx = PROGRAMS[program](OPTIMIZERS[optimizer](STEPS), index)
+
         def step(carry, batch):
             carry = support.step(tx, loss, *carry, pass_grad=True, batch=batch)
             return carry, loss(carry[0], EVERY_SIXTH)
@@ -112,8 +141,16 @@ def test_it_trains(optimizer, name):
         right = jnp.argmax(logits(params, *EVERY_SIXTH), axis=1) == LABELS[EVERY_SIXTH[0]]
         return params, losses.max() / loss(start(0), EVERY_SIXTH), right.mean()
 
+    return run
+
+
+@pytest.mark.parametrize(("optimizer", "name"), list(cases()))
+def test_it_trains(optimizer, name):
+    """Guessing has an accuracy of 0.1. Run with -s to see the figures."""
+    program, index = CHAINS[name]
+    run = runner(optimizer, program)
     for seed in range(SEEDS):
-        params, peak, accuracy = run(start(seed), batches(seed, STEPS, optimizer, name))
+        params, peak, accuracy = run(index, start(seed), batches(seed, STEPS, optimizer, name))
         print(f"{optimizer}, {name}: accuracy {accuracy:.2f}, highest loss {peak:.1f} of the first")
         assert accuracy > 0.8 and peak < 3
         if name in ("freeze", "selective"):
