@@ -105,10 +105,11 @@ def find(
     speed = norms.length(units.relative(velocity, moving))
     # Not with the relative velocity, which would then take memory until the way is known.
     heading = trees.ratio(-norms.dot(units.relative(way, moving), velocity), norm * speed)
-    cosine, root = norms.dot(gradient, gradient) / norm, jnp.sqrt(entries)
-    reached = norms.length(units.relative(origin.params, moving)) / root
+    cosine = norms.dot(gradient, gradient) / norm
+    reached = norms.length(units.relative(origin.params, moving)) / jnp.sqrt(entries)
+    slope = unit * cosine * jnp.sqrt(entries)
     drifts = usable & drift.is_network(rotation.bundles.shapes)
-    drifts &= drift.drifts(parts.losses, unit * cosine * root, speed / root, reached)
+    drifts &= drift.drifts(parts.losses, slope, speed / jnp.sqrt(entries), reached)
     reviewed = momentum.review(parts.momentum, heading, usable, drifts)
     seen = aftermath.look_back(parts.aftermath, origin)
     lags = seen.carried | _lags(origin, moving, unit, change)
@@ -121,14 +122,14 @@ def find(
     trust = jnp.minimum(reviewed.trust, reviewed.trust**decay)  # growth must not undo the decay
     # Momentum after the optimizer takes the place of ours, but averages where ours adds up.
     gain = jnp.where(seen.carried, 1 / (1 - settings.momentum**momentum.MOST_SHORTENED), 1)
-    wanted = gain * trust * settings.radius * filled * root / norm
+    wanted = gain * trust * settings.radius * filled * jnp.sqrt(entries) / norm
 
     if scales is not None:  # outside the statistics, which would undo them
         factor = factor._replace(units=trees.multiply(moving, [jnp.sqrt(s) for s in scales]))
         gradient = factor.from_gradient(trees.scale(1 / unit, origin.incoming))
         direction = factor.to_move(gradient)
         norm = trees.invertible(norms.length(units.relative(direction, moving)))
-    length = norm / root
+    length = norm / jnp.sqrt(entries)
     epsilon = jnp.max(jnp.array([0.0, *origin.epsilons], length.dtype))
     shortest = epsilon ** (2 / 3) * jnp.maximum(reached, 1) / length
     share = decay * jnp.minimum(reviewed.trust, 1)
