@@ -35,7 +35,10 @@ def _rounded() -> Problem:
 
 def _noisy_points() -> Problem:
     """The score is the error between the points, whose values are off by 0.1."""
-    rng, between = np.random.default_rng(0), np.float32(np.linspace(-0.95, 0.95, 500))[:, None]
+    rng, between = (
+        np.random.default_rng(0),
+        np.linspace(-0.95, 0.95, 500, dtype=np.float32)[:, None],
+    )
     x = np.float32(rng.uniform(-1, 1, (100, 1)))
     y = np.float32(np.sin(3 * x) + rng.normal(0, 0.1, x.shape))
 
