@@ -44,6 +44,7 @@ class PreconditionedObjective(NamedTuple):
       gradient: the stage gradient at x = 0.
       gradient_norm: its length.
       usable: whether it is finite, and the loss's own gradient too.
+      limit: for the chain correction, if there is one.
     """
 
     origin: Origin
@@ -52,6 +53,7 @@ class PreconditionedObjective(NamedTuple):
     gradient: Vector
     gradient_norm: jax.Array
     usable: jax.Array
+    limit: chain_correction.Limit | None = None
 
     def point(self, x: Vector) -> Vector:
         return trees.add(self.origin.params, self.preconditioner.to_move(x))
@@ -80,10 +82,10 @@ class PreconditionedObjective(NamedTuple):
 
     def limited(self, gradient: Vector) -> Vector:
         """What a stage follows, of a gradient with the chain's share."""
-        if self.origin.gradient is None:
+        if self.limit is None or self.origin.gradient is None:
             return gradient
-        fixed = self.gradient, self.from_gradient(self.origin.gradient)
-        return chain_correction.limited(chain_correction.limit(*fixed), gradient, *fixed)
+        own = self.from_gradient(self.origin.gradient)
+        return chain_correction.limited(self.limit, gradient, self.gradient, own)
 
     def room(self) -> jax.Array:
         """The longest move for one stage where the loss is flat: the parameters' norm, or 1."""
@@ -104,9 +106,13 @@ def build(
     scale = jnp.maximum(peak, _SHORTEST_STEP * stop_gradient(curvature))
     unit = _power_of_two(trees.invertible(jnp.where(usable & (scale > 0), scale, 1)))
     gradient = preconditioner.from_gradient(trees.scale(1 / unit, origin.incoming))
-    return PreconditionedObjective(
+    built = PreconditionedObjective(
         origin, preconditioner, unit, gradient, norms.length(gradient), usable
     )
+    if origin.gradient is None:
+        return built
+    own = built.from_gradient(origin.gradient)
+    return built._replace(limit=chain_correction.limit(gradient, own))
 
 
 def _power_of_two(value: jax.Array) -> jax.Array:

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from jax.sharding import Mesh
+from jax.sharding import PartitionSpec as P
 
 import srkcd_optax as so
 from tests import support
@@ -101,6 +103,32 @@ def test_a_matrix_in_a_chain_steps_as_its_entries_do(devices, monkeypatch):
 
     sweep, bounds = jax.jit(jax.vmap(run, (None, 0))), jnp.array([100.0, 0.5, 0.05])
     assert_close(sweep(w.reshape(6, 9), bounds), sweep(w.ravel(), bounds))
+
+
+@pytest.mark.parametrize("way", ["forward", "reverse", "complex", "shard_map"])
+def test_sums_on_one_device_go_through_every_transformation(way, monkeypatch):
+    monkeypatch.setattr(jax, "device_count", lambda: 1)
+    x, w = np.float32(np.random.default_rng(0).normal(size=(2, 9, 6)))
+    axis = "data" if way == "shard_map" else None
+
+    def run(w, x, rate=1.0):
+        def loss(w):
+            return jnp.mean(jnp.abs(x @ w.reshape(6, 9)) ** 3) / 10
+
+        before = optax.add_decayed_weights(0.3), optax.clip_by_global_norm(1.0)
+        tx = optax.chain(*before, so.srkcd(rate, 3, axis_name=axis))
+        return support.train(tx, loss, w, 2)[0].ravel()
+
+    mesh = Mesh(jax.devices()[:1], ("data",))
+    transformed = {
+        "forward": lambda w: jax.jacfwd(run, 2)(w, x, 1.0),
+        "reverse": lambda w: jax.grad(lambda w: run(w, x).sum())(w).ravel(),
+        "complex": lambda w: run(w * (1 + 1j), x),
+        "shard_map": lambda w: jax.shard_map(
+            run, mesh=mesh, in_specs=(P(), P("data")), out_specs=P()
+        )(w, x),
+    }[way]
+    assert_close(jax.jit(transformed)(w.reshape(6, 9)), jax.jit(transformed)(w.ravel()))
 
 
 def test_with_nothing_before_it_the_program_has_no_correction():
