@@ -47,10 +47,12 @@ class Descent(NamedTuple):
       direction: C Cᵀu.
       length: its root mean square, in the leaves' units.
       excess: that length over its usual one.
+      trust: the factor on the radius.
       wanted: the step size that the radius allows.
       shortest: the step size whose move barely stands out from rounding.
       share: of the stability limit that the step may use.
       cosine: between the gradient and the direction.
+      fading: the decay over that of the last update.
       speed: the velocity's norm, in the leaves' units.
       lags: whether the chain has momentum, before the optimizer or after it.
     """
@@ -66,10 +68,12 @@ class Descent(NamedTuple):
     direction: Vector
     length: jax.Array
     excess: jax.Array
+    trust: jax.Array
     wanted: jax.Array
     shortest: jax.Array
     share: jax.Array
     cosine: jax.Array
+    fading: jax.Array
     speed: jax.Array
     lags: jax.Array
 
@@ -106,10 +110,10 @@ def find(
     # Not with the relative velocity, which would then take memory until the way is known.
     heading = trees.ratio(-norms.dot(units.relative(way, moving), velocity), norm * speed)
     cosine = norms.dot(gradient, gradient) / norm
-    reached = norms.length(units.relative(origin.params, moving)) / jnp.sqrt(entries)
-    slope = unit * cosine * jnp.sqrt(entries)
+    root = jnp.sqrt(entries)
+    reached = norms.length(units.relative(origin.params, moving)) / root
     drifts = usable & drift.is_network(rotation.bundles.shapes)
-    drifts &= drift.drifts(parts.losses, slope, speed / jnp.sqrt(entries), reached)
+    drifts &= drift.drifts(parts.losses, unit * cosine * root, speed / root, reached)
     reviewed = momentum.review(parts.momentum, heading, usable, drifts)
     seen = aftermath.look_back(parts.aftermath, origin)
     lags = seen.carried | _lags(origin, moving, unit, change)
@@ -122,19 +126,21 @@ def find(
     trust = jnp.minimum(reviewed.trust, reviewed.trust**decay)  # growth must not undo the decay
     # Momentum after the optimizer takes the place of ours, but averages where ours adds up.
     gain = jnp.where(seen.carried, 1 / (1 - settings.momentum**momentum.MOST_SHORTENED), 1)
-    wanted = gain * trust * settings.radius * filled * jnp.sqrt(entries) / norm
+    wanted = gain * trust * settings.radius * filled * root / norm
 
     if scales is not None:  # outside the statistics, which would undo them
         factor = factor._replace(units=trees.multiply(moving, [jnp.sqrt(s) for s in scales]))
         gradient = factor.from_gradient(trees.scale(1 / unit, origin.incoming))
         direction = factor.to_move(gradient)
         norm = trees.invertible(norms.length(units.relative(direction, moving)))
-    length = norm / jnp.sqrt(entries)
+    length = norm / root
     epsilon = jnp.max(jnp.array([0.0, *origin.epsilons], length.dtype))
     shortest = epsilon ** (2 / 3) * jnp.maximum(reached, 1) / length
     share = decay * jnp.minimum(reviewed.trust, 1)
     way_down = factor, moving, entries, unit, sound, finite, usable, gradient, direction, length
-    descent = Descent(*way_down, excess, wanted, shortest, share, cosine, speed, lags)
+    fading = decay / _decay(count - 1, settings)
+    limits = excess, trust, wanted, shortest, share
+    descent = Descent(*way_down, *limits, cosine, fading, speed, lags)
     usual = jnp.where(usable, usual + LENGTH_RATE * (logarithm - usual), parts.usual_length)
     return descent, parts._replace(
         sizes=sizes,

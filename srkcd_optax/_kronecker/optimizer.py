@@ -179,7 +179,8 @@ def _finish(
     """Adds the momentum to the step, or else takes the way back, if any."""
     taken = (last.step_size > 0) & ~last.failed
     weight = nesterov.weight(parts.momentum, usual_weight, way.cosine, last.by_radius)
-    weight, may_grow = jnp.where(way.lags, 0, weight), last.by_radius & ~way.lags
+    # Or the velocity would coast on at the end of a run, with no steps left to correct it.
+    weight, may_grow = jnp.where(way.lags, 0, way.fading * weight), last.by_radius & ~way.lags
     # One failed stage shows only that the curvature was out of date.
     waits = last.failed & ~measured.lost & (parts.counters.step_size > 0)
     move, momentum = nesterov.advance(

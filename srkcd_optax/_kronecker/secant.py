@@ -69,7 +69,7 @@ def run(
 def _begin(origin: Origin, descent: Descent, parts: Parts) -> Secant:
     count, curvature = parts.counters.count, parts.curvature / descent.unit
     due = (count < FIRST_STEPS) | preconditioner.turns(parts.learnt, count)
-    due |= (parts.momentum.age == 0) | (curvature == 0) | (parts.momentum.trust > WARY)
+    due |= (parts.momentum.age == 0) | (curvature == 0) | (descent.trust > WARY)
     due |= parts.counters.step_size == 0  # the last update may have missed its measurement
     due |= descent.excess > SPIKE  # an unstable direction has grown, and now shows its curvature
     due |= parts.span < SPAN / 2  # the radius is no guard on so rough a loss

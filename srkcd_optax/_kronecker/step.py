@@ -116,7 +116,7 @@ def _advance(
 ) -> Step:
     """Judges a stage by the gradient and the loss at its end, and goes to the next one's."""
     gradient = descent.factor.from_gradient(trees.scale(1 / descent.unit, reading.gradient))
-    if origin.gradient is not None:
+    if origin.gradient is not None:  # found here, since most updates check no stage
         fixed = descent.gradient, _unclipped(origin, descent)
         gradient = chain_correction.limited(chain_correction.limit(*fixed), gradient, *fixed)
     first, length = norms.length(descent.gradient), norms.length(gradient)

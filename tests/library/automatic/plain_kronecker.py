@@ -154,15 +154,16 @@ class Optimizer:
         elif self.is_network and self.drifts(rms(w / self.sizes), u @ d / length, rms(velocity)):
             self.set_back("drifts")
 
-        late = np.clip((self.k / self.total - 0.2) / 0.8, 0, 1)
-        decay = 1e-3 + (1 - 1e-3) * (1 + np.cos(np.pi * late)) / 2
-        wanted = min(self.trust, self.trust**decay) * self.radius * min(decay / usual, 1 / length)
+        late = np.clip((np.array([self.k - 1, self.k]) / self.total - 0.2) / 0.8, 0, 1)
+        last_decay, decay = 1e-3 + (1 - 1e-3) * (1 + np.cos(np.pi * late)) / 2
+        trust = min(self.trust, self.trust**decay)
+        wanted = trust * self.radius * min(decay / usual, 1 / length)
         wanted /= 1 - MOMENTUM**4 if self.carried else 1
         self.usual = usual**0.9 * length**0.1
 
         least = np.finfo(float).eps ** (2 / 3) * max(rms(w / self.sizes), 1)
         t = max(self.span or 1e-3 / 8, least) / length
-        t, near = self.measure(u, c, d, length, length > 4 * usual, t, look)
+        t, near = self.measure(u, c, d, length, length > 4 * usual, trust, t, look)
         stable = decay * min(self.trust, 1) * limit(MAX_STAGES, DAMPING) / 1.2 / self.curvature
         step = self.stages(min(wanted, stable), u, own, c, t, near, look)
         if step is None:
@@ -172,7 +173,7 @@ class Optimizer:
 
         cosine = u @ d / (norm(self.sizes * u) * norm(way))
         power = np.clip(cosine / 0.006, 1, 4) if wanted <= stable else 1 / 3
-        weight = min(MOMENTUM**power, self.age / (self.age + 3))
+        weight = min(MOMENTUM**power, self.age / (self.age + 3)) * decay / last_decay
         a, b = self.sizes * u, self.sizes * own
         lags = norm(a - max(a @ b, 0) / (b @ b) * b) > max(min(norm(b), norm(a) / 2), change)
         lags = lags or self.carried
@@ -195,9 +196,9 @@ class Optimizer:
         late = size > 3 and loss < max(self.losses, default=0) / 10
         return late and slope * size < loss / 10 and speed > 3e-4 * size
 
-    def measure(self, u, c, d, length, spike, t, look):
+    def measure(self, u, c, d, length, spike, trust, t, look):
         """Returns the step size of the look ahead, and the loss there if it was taken."""
-        wary = self.trust > 2 or not self.stepped or self.span < 1e-3 / 2 or self.age == 0
+        wary = trust > 2 or not self.stepped or self.span < 1e-3 / 2 or self.age == 0
         if not (wary or self.k < 10 or self.preconditioner.turns(self.k)):
             self.seen["spike" if spike else "unmeasured"] += 1
             if not spike:

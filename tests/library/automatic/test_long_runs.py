@@ -43,6 +43,20 @@ def test_a_fit_that_has_converged_stays_so(total, updates, fresh):
         assert losses(network(seed))[int(0.95 * total) :].max() < 1e-5
 
 
+def test_momentum_does_not_coast_away_at_the_end_of_a_short_run():
+    tx = so.srkcd_kronecker(400)
+
+    @optimised_jit
+    def losses(layers, key):
+        x = jax.random.uniform(key, (1000, *GRID.shape), minval=-1, maxval=1.3)
+        points = history(tx, sine, layers, pass_grad=True, x=x)[0]
+        return jax.vmap(sine)(points)
+
+    for seed in range(12):
+        found = losses(network(seed), jax.random.key(seed))
+        assert found[380:].max() < 1.2 * found[380]
+
+
 @pytest.mark.parametrize(
     "wrap", [optax.chain, lambda tx: optax.chain(optax.zero_nans(), tx)], ids=["bare", "zero_nans"]
 )

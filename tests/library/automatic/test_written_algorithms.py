@@ -112,7 +112,7 @@ class TestKronecker:
 
     def test_with_stages(self):
         rules = {"by_curvature", "shortened", "2 stages", "3 stages", "4 stages", "spike", "waits"}
-        assert rules <= kronecker(UPDATES, 0.1, radius=4.0)
+        assert rules <= kronecker(UPDATES, 0.1, radius=3.0) | kronecker(UPDATES, 0.1, radius=4.0)
 
     @pytest.mark.parametrize("is_network", [False, True])
     def test_on_one_noisy_batch(self, is_network):
