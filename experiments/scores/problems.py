@@ -39,7 +39,7 @@ KINDS = {
     "classifiers": ("softmax-batches", *_ON_DIGITS),
     "text": ("transformer",),
     "long runs": tuple(rough.HORIZONS),
-    "rough": ("rounded", "noisy-points", "spectral-line"),
+    "rough": ("rounded", "constant", "noisy-points", "spectral-line"),
 }
 NAMES = tuple(name for names in KINDS.values() for name in names)
 _FIT_FLOOR = 1e-8  # gradients alone resolve no more digits than that

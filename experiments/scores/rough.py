@@ -17,9 +17,9 @@ _EXACT, _TF32 = precision.BITS["float32"], precision.BITS["TF32"]
 HORIZONS = {"long-run": 50_000, "overrun": 500}
 
 
-def _sine(budget: int, bits: int = _EXACT) -> Problem:
+def _sine(budget: int, bits: int = _EXACT, frequency: int = 3) -> Problem:
     def loss(params: Any, batch: jax.Array, bits: int = bits) -> jax.Array:
-        return jnp.mean((precision.network(params, batch, bits) - jnp.sin(3 * batch)) ** 2)
+        return jnp.mean((precision.network(params, batch, bits) - jnp.sin(frequency * batch)) ** 2)
 
     def score(params: Any) -> float:
         return float(loss(params, jnp.asarray(_POINTS), _EXACT))
@@ -31,6 +31,12 @@ def _rounded() -> Problem:
     return dataclasses.replace(
         _sine(2000, _TF32), draw=lambda key: jax.random.uniform(key, _POINTS.shape, minval=-1)
     )
+
+
+def _constant() -> Problem:
+    """The loss has a part that no step removes, and the score leaves it out."""
+    problem = _sine(2000, frequency=12)
+    return dataclasses.replace(problem, loss=lambda w, batch: 1e-4 + problem.loss(w, batch))
 
 
 def _noisy_points() -> Problem:
@@ -74,6 +80,7 @@ PROBLEMS: dict[str, Callable[[], Problem]] = {
     "long-run": lambda: _sine(HORIZONS["long-run"]),
     "overrun": lambda: _sine(10 * HORIZONS["overrun"]),
     "rounded": _rounded,
+    "constant": _constant,
     "noisy-points": _noisy_points,
     "spectral-line": _spectral_line,
 }
