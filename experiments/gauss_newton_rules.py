@@ -1,6 +1,7 @@
 """Does each rule of `srkcd_gauss_newton` pay? It is taken out, and all else stays."""
 
 import dataclasses
+import functools
 from pathlib import Path
 
 import jax
@@ -10,22 +11,28 @@ from experiments import nist
 from experiments.common import cli, console, results
 from experiments.common.results import Record
 from experiments.common.sweep import Sweep
-from experiments.fits import decays, files
+from experiments.fits import batches, decays, files, mgh, squares
 from experiments.scores import variants
-from experiments.squares import clock, solvers, threads
+from experiments.squares import clock, solvers, tasks, threads
 from experiments.squares.rules import CHANGES
 from experiments.squares.suites import CONTESTS
 from experiments.study import contest
 
-# The suite, the entry, its points and the updates.
+_SINGLE, _DOUBLE = (CONTESTS[suite].entries for suite in ("float32", "float64"))
+# From what the task is made, and the updates.
 _TRIALS = {
-    "wave": ("float32", "wave", 256, 1200),
-    "convection": ("float32", "convection", 256, 800),
-    "helmholtz": ("float32", "helmholtz", 256, 400),
-    "helmholtz, fixed": ("float64", "helmholtz", 512, 200),
+    "wave": (functools.partial(_SINGLE["wave"].task, 256), 1200),
+    "convection": (functools.partial(_SINGLE["convection"].task, 256), 800),
+    "helmholtz": (functools.partial(_SINGLE["helmholtz"].task, 256), 400),
+    "helmholtz, fixed": (functools.partial(_DOUBLE["helmholtz"].task, 512), 200),
+    "poisson": (functools.partial(tasks.record, "poisson"), 100),
+    "periodic-burgers": (functools.partial(tasks.record, "periodic-burgers"), 100),
+    "sharp-allen-cahn": (functools.partial(tasks.record, "sharp-allen-cahn"), 120),
+    "kdv": (functools.partial(tasks.record, "kdv"), 100),
 }
-_WIDE = ("wave", "convection", "helmholtz")  # all other problems have a tall Jacobian
-_NIST = "NIST"
+_NIST, _MGH, _BATCHES = "NIST", "MGH", "batches"
+_BATCH_UPDATES = 2000
+_WIDE = ("wave", "convection", "helmholtz")  # the others have a tall Jacobian, or both kinds
 _DECAYS = {"far": decays.far, "moved": decays.moved, "units": decays.in_units}
 
 
@@ -49,8 +56,8 @@ class Options(cli.CommonOptions):
 
 
 def _errors(problem: str, options: Options) -> Record:
-    suite, name, points, updates = _TRIALS[problem]
-    solver = solvers.gauss_newton(CONTESTS[suite].entries[name].task(points))
+    task, updates = _TRIALS[problem]
+    solver = solvers.gauss_newton(task())
     score, errors = solver.task.problem.score, []
     assert score is not None
     for seed in range(options.seed, options.seed + options.seeds):
@@ -69,14 +76,29 @@ def _fits(fits: list[files.Fit], options: Options) -> Record:
     return {"jacobians": [run.get("jacobians") for run in runs]}
 
 
+def _classics(options: Options) -> Record:
+    updates = _scaled(nist.Options.jacobians, options)
+    runs = [squares.updates_to_solve(problem, updates) for problem in mgh.PROBLEMS.values()]
+    return {"jacobians": [count for run in runs for count in run]}
+
+
+def _batches(options: Options) -> Record:
+    """For each seed, the worst of the fits."""
+    updates = _scaled(_BATCH_UPDATES, options)
+    seeds = range(options.seed, options.seed + options.seeds)
+    return {"errors": [np.max(batches.excesses(updates, seed)) for seed in seeds]}
+
+
 def _applies(change: str, problem: str) -> bool:
+    if problem == _BATCHES:
+        return True
     return not change.endswith("if tall" if problem in _WIDE else "if wide")
 
 
 def measure(options: Options) -> tuple[Record, Record]:
     options.require_positive("seeds", "budget_scale")
     changes = contest.among("changes", options.changes, list(CHANGES))
-    problems = contest.among("problems", options.problems, [*_TRIALS, *_DECAYS])
+    problems = contest.among("problems", options.problems, [*_TRIALS, _BATCHES, *_DECAYS, _MGH])
     fits = files.read_folder(options.data_dir) if options.data_dir else []
     settings = results.settings_of(options, "changes", "problems", "data_dir")
     version = {"source": variants.source_digest(), "fits": [fit.name for fit in fits]}
@@ -85,7 +107,14 @@ def measure(options: Options) -> tuple[Record, Record]:
     def work(change: str, problem: str) -> Record:
         if problem in _DECAYS:
             return {"jacobians": _DECAYS[problem]()}
-        return _fits(fits, options) if problem == _NIST else _errors(problem, options)
+        if problem in _TRIALS:
+            return _errors(problem, options)
+        others: Record = {
+            _NIST: functools.partial(_fits, fits),
+            _MGH: _classics,
+            _BATCHES: _batches,
+        }
+        return others[problem](options)
 
     found: Record = {}
     for change in changes:

@@ -1,4 +1,4 @@
-"""NIST's fits by methods that see the residuals. A path has a point for each Jacobian."""
+"""Small fits by methods that see the residuals. A path has a point for each Jacobian."""
 
 import functools
 from collections.abc import Callable
@@ -11,6 +11,7 @@ import optax
 import scipy.optimize
 
 import srkcd_optax as so
+from experiments.fits import mgh
 from experiments.fits.files import Fit
 from experiments.fits.models import MODELS
 
@@ -25,9 +26,24 @@ class Path(NamedTuple):
 
 def ours(fit: Fit, updates: int, as_tree: Any = jnp.asarray, **options: Any) -> list[Path]:
     """`as_tree` makes the parameters from their vector."""
-    model, tx = MODELS[fit.name], so.srkcd_gauss_newton(updates, **options)
+    model = MODELS[fit.name]
     squares = so.least_squares(lambda b, row: model(jnp.asarray(b), row[0][None]) - row[1])
     loss = functools.partial(squares, batch=(fit.x, fit.y))
+    return _paths(loss, [as_tree(start) for start in fit.starts], updates, **options)
+
+
+def updates_to_solve(problem: mgh.Problem, updates: int) -> list[int | None]:
+    """Ours from each start, in float64. None if the last update is not at a minimum."""
+    with jax.enable_x64():
+        squares = so.least_squares(lambda x, _: problem.residuals(x))
+        loss = functools.partial(squares, batch=np.zeros(1))
+        points = np.stack([path.points for path in _paths(loss, problem.starts, updates)])
+        solved = problem.is_solved(jax.jit(jax.vmap(jax.vmap(loss)))(points))
+    return [int(np.argmax(row)) + 1 if row[-1] else None for row in solved]
+
+
+def _paths(loss: Any, starts: Any, updates: int, **options: Any) -> list[Path]:
+    tx = so.srkcd_gauss_newton(updates, **options)
 
     def step(carry: Any, _: None) -> tuple[Any, Any]:
         params, state = carry
@@ -38,7 +54,7 @@ def ours(fit: Fit, updates: int, as_tree: Any = jnp.asarray, **options: Any) -> 
         return (moved, state), (jnp.asarray(moved), spent)
 
     run = jax.jit(lambda start: jax.lax.scan(step, (start, tx.init(start)), length=updates)[1])
-    return [Path(*jax.device_get(run(as_tree(start)))) for start in fit.starts]
+    return [Path(*jax.device_get(run(start))) for start in starts]
 
 
 def scipys(fit: Fit, updates: int, **options: Any) -> list[Path]:

@@ -61,7 +61,7 @@ def _held(start: Callable[[jax.Array], jax.Array], level: float) -> Any:
     return lambda u, x, t: [u(x, 0 * x) - start(x), _ends(u, t, -1, 1) - level]
 
 
-def _steady(box: Any, residuals: Any, exact: Callable[..., Any], outputs: int = 1) -> Equation:
+def steady(box: Any, residuals: Any, exact: Callable[..., Any], outputs: int = 1) -> Equation:
     """A problem in space alone, with the solution's values on all four edges."""
 
     def conditions(u: Field, x: jax.Array, y: jax.Array) -> list[jax.Array]:
@@ -142,7 +142,7 @@ def helmholtz() -> Equation:
         source = (1 - 17 * pi**2) * exact(x, y, jnp)
         return [d_x(d_x(u))(x, y) + d_t(d_t(u))(x, y) + u(x, y) - source]
 
-    return _steady(((-1, 1), (-1, 1)), residuals, exact)
+    return steady(((-1, 1), (-1, 1)), residuals, exact)
 
 
 def kovasznay() -> Equation:
@@ -161,7 +161,7 @@ def kovasznay() -> Equation:
         force = flow[:, :1] * by_x + flow[:, 1:2] * by_y - viscous
         return [force[:, 0] + by_x[:, 2], force[:, 1] + by_y[:, 2], by_x[:, 0] + by_y[:, 1]]
 
-    return _steady(((-0.5, 1), (-0.5, 1.5)), residuals, exact, outputs=3)
+    return steady(((-0.5, 1), (-0.5, 1.5)), residuals, exact, outputs=3)
 
 
 EQUATIONS = {

@@ -52,18 +52,22 @@ class Suite:
     def build(self, equation: str, size: Size) -> tuple[Network, Problem]:
         dtype = np.float64 if self.double else np.float32
         network = Network(EQUATIONS[equation], size.width, size.points, dtype=dtype)
-        with jax.enable_x64(self.double):
-            fixed = None if self.resampled else jax.device_get(network.draw(jax.random.key(0)))
-        problem = Problem(
-            network.init,
-            network.loss,
-            fixed,
-            size.budget,
-            score=network.error,
-            draw=network.draw if self.resampled else None,
-            double=self.double,
-        )
-        return network, problem
+        return network, (resampled if self.resampled else fixed)(network, size.budget)
+
+
+def resampled(network: Network, budget: int) -> Problem:
+    return dataclasses.replace(_without_points(network, budget), draw=network.draw)
+
+
+def fixed(network: Network, budget: int) -> Problem:
+    problem = _without_points(network, budget)
+    with jax.enable_x64(problem.double):
+        return dataclasses.replace(problem, data=jax.device_get(network.draw(jax.random.key(0))))
+
+
+def _without_points(network: Network, budget: int) -> Problem:
+    double = network.dtype == np.float64
+    return Problem(network.init, network.loss, None, budget, score=network.error, double=double)
 
 
 TINY, _SHORT, _LONG = Size(16, 128, 1500), Size(32, 256, 10_000), Size(32, 256, 20_000)

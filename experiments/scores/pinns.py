@@ -13,7 +13,7 @@ from numpy import pi
 from experiments.pinns import equations
 from experiments.pinns.equations import Equation, Field, d_t, d_x
 from experiments.pinns.network import Network, Points
-from experiments.pinns.suites import SUITES
+from experiments.pinns.suites import SUITES, resampled
 from experiments.study.problem import Problem
 
 _FREQUENCIES = 12
@@ -76,10 +76,6 @@ def heat(diffusivity: Any = DIFFUSIVITY) -> Equation:
         lambda u, *_: [u(x, t) - exact(x, t)],
         exact,
     )
-
-
-def resampled(network: Network, budget: int) -> Problem:
-    return Problem(network.init, network.loss, None, budget, score=network.error, draw=network.draw)
 
 
 def inverse_heat(network: FourierNetwork, budget: int) -> Problem:

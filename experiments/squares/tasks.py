@@ -12,8 +12,9 @@ from jax.flatten_util import ravel_pytree
 import srkcd_optax as so
 from experiments.pinns.equations import Field
 from experiments.pinns.network import Network, Points
-from experiments.pinns.suites import Size, Suite
+from experiments.pinns.suites import Size, Suite, fixed, resampled
 from experiments.scores import pinns
+from experiments.squares import records
 from experiments.study.problem import Problem
 
 _Term = Callable[[Any, jax.Array], Any]
@@ -79,9 +80,14 @@ def plain(suite: Suite, equation: str, size: Size, points: int) -> Task:
     return Task(problem, _terms(network))
 
 
+def record(name: str) -> Task:
+    network = records.NETWORKS[name]
+    return Task(fixed(network, 0), _terms(network))
+
+
 def fourier(name: str, points: int) -> Task:
     network = dataclasses.replace(pinns.FOURIER[name], points=points)
-    return Task(pinns.resampled(network, pinns.MODERN_BUDGET), _terms(network, network.edge_weight))
+    return Task(resampled(network, pinns.MODERN_BUDGET), _terms(network, network.edge_weight))
 
 
 def inverse_heat(points: int) -> Task:

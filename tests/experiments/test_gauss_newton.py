@@ -236,6 +236,14 @@ def test_the_rules_script_counts_the_decays_that_are_fitted(tmp_path, one_device
 
 
 @pytest.mark.slow
+def test_the_rules_script_scores_noisy_batches_and_a_smooth_equation(tmp_path, one_device):
+    flags = ["--problems", "poisson", "batches", "--seeds", "1", "--changes", "no change"]
+    found = gauss_newton_rules.SCRIPT.main([*flags, "--out", str(tmp_path)])["results"]["changes"]
+    (error,), (excess,) = (run["errors"] for run in found["no change"].values())
+    assert error < 1e-6 and 0 < excess < np.inf
+
+
+@pytest.mark.slow
 def test_the_demo_solves_the_wave_equation(tmp_path, one_device):
     found = wave_demo.SCRIPT.main(["--out", str(tmp_path)])["results"]
     assert found["methods"]["srkcd_gauss_newton"]["error"] < 1.3e-2  # the best of Rathore et al.
