@@ -5,22 +5,34 @@ is then wrong between its points. Slowing it moves no minimum, as a penalty woul
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-FLAT = 0.1  # of the loss, for a move as long as the parameters
+FLAT = 0.1  # of the loss: for a move as long as the parameters, and from one look to another
 FAST = 3e-4  # of the parameters, in an update
 GROWN = 3.0  # times the leaves' sizes. Before that, it may be on a plateau
 FALLEN = 0.1  # of the highest loss. Above that, the loss may be mostly a constant
 
 
 class Losses(NamedTuple):
-    """Those that the looks ahead have seen, or 0."""
+    """What the looks ahead have seen.
+
+    Attributes:
+      lowest: of the positive losses, or 0.
+      highest: or 0.
+      steady: whether the last was near the lowest. On new points it seldom is, and there a flat
+        way is a plateau, since no noise can be fitted.
+    """
 
     lowest: jax.Array
     highest: jax.Array
+    steady: jax.Array
+
+
+def start(dtype: Any) -> Losses:
+    return Losses(jnp.zeros((), dtype), jnp.zeros((), dtype), jnp.array(True))
 
 
 def is_network(shapes: Sequence[tuple[int, ...]]) -> bool:
@@ -30,8 +42,10 @@ def is_network(shapes: Sequence[tuple[int, ...]]) -> bool:
 
 def note(losses: Losses, loss: jax.Array) -> Losses:
     """A `loss` of 0 is not known."""
-    lower = (loss != 0) & ((loss < losses.lowest) | (losses.lowest == 0))
-    return Losses(jnp.where(lower, loss, losses.lowest), jnp.maximum(losses.highest, loss))
+    lower = (loss > 0) & ((loss < losses.lowest) | (losses.lowest == 0))
+    lowest = jnp.where(lower, loss, losses.lowest)
+    steady = jnp.where(loss == 0, losses.steady, jnp.abs(loss - lowest) <= FLAT * lowest)
+    return Losses(lowest, jnp.maximum(losses.highest, loss), steady)
 
 
 def drifts(losses: Losses, slope: jax.Array, speed: jax.Array, reached: jax.Array) -> jax.Array:
@@ -39,5 +53,5 @@ def drifts(losses: Losses, slope: jax.Array, speed: jax.Array, reached: jax.Arra
 
     Lengths are root mean squares, over the leaves' sizes.
     """
-    late = (reached > GROWN) & (losses.lowest < FALLEN * losses.highest)
+    late = losses.steady & (reached > GROWN) & (losses.lowest < FALLEN * losses.highest)
     return late & (slope * reached < FLAT * losses.lowest) & (speed > FAST * reached)

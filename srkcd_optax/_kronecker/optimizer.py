@@ -133,7 +133,7 @@ def srkcd_kronecker(
             span=jnp.zeros((), dtype),
             usual_length=jnp.zeros((), dtype),
             aftermath=aftermath.start(params),
-            losses=drift.Losses(jnp.zeros((), dtype), jnp.zeros((), dtype)),
+            losses=drift.start(dtype),
         )
         return store(parts)
 

@@ -104,7 +104,7 @@ def load(state: Any) -> Parts:
         span=state.calm,
         usual_length=state.usual_length,
         aftermath=Aftermath(state.scales, state.first_norm, state.promised, state.unmeasured > 0),
-        losses=Losses(state.floor, -state.trust),
+        losses=Losses(jnp.abs(state.floor), -state.trust, state.floor >= 0),
     )
 
 
@@ -127,7 +127,7 @@ def store(parts: Parts) -> KroneckerState:
         alarms=momentum.streak,
         caution=momentum.trust,
         radius=jnp.zeros((), parts.curvature.dtype),
-        floor=parts.losses.lowest,
+        floor=jnp.where(parts.losses.steady, parts.losses.lowest, -parts.losses.lowest),
         trust=-parts.losses.highest,  # a positive one is for `migrated`
         first_norm=parts.aftermath.position,
         promised=parts.aftermath.asked,

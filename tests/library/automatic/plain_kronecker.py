@@ -194,6 +194,7 @@ class Optimizer:
     def drifts(self, size, slope, speed):
         loss = min(self.losses, default=0)
         late = size > 3 and loss < max(self.losses, default=0) / 10
+        late = late and self.losses[-1] <= 1.1 * loss
         return late and slope * size < loss / 10 and speed > 3e-4 * size
 
     def measure(self, u, c, d, length, spike, trust, t, look):
