@@ -145,3 +145,11 @@ def test_in_the_demo_ours_beats_adam(tmp_path, one_device):
     found = pinn_demo.SCRIPT.main(["--gradients", "1500", "--out", str(tmp_path)])["results"]
     assert found["methods"]["srkcd_kronecker"]["error"] < found["methods"]["Adam"]["error"]
     assert (tmp_path / "pinn_demo.png").exists()
+
+
+@pytest.mark.slow
+def test_kronecker_does_not_take_the_wave_equations_plateau_for_a_drift():
+    """On the plateau the error is 0.48."""
+    suite = SUITES["resampled"]
+    _, problem = suite.build("wave", suite.sizes["wave"])
+    assert runs.run(problem, optimizers.kronecker()[0], 0.0, 0, points=1)["score"][-1] < 0.45
