@@ -80,6 +80,7 @@ def _draw_curves(path: Path, problems: Record, x: str) -> None:
                 axis.semilogy(curve[x], scores, **_style(method))
             axis.set(title=title(name, problem), xlabel=x, ylabel="score")
             axis.set_xscale("log" if x == "seconds" else "linear")
+            axis.tick_params("x", which="minor", labelbottom=False)
         _legend(axes, len(problems))
 
 
