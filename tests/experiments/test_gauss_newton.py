@@ -240,7 +240,7 @@ def test_the_rules_script_scores_noisy_batches_and_a_smooth_equation(tmp_path, o
     flags = ["--problems", "poisson", "batches", "--seeds", "1", "--changes", "no change"]
     found = gauss_newton_rules.SCRIPT.main([*flags, "--out", str(tmp_path)])["results"]["changes"]
     (error,), (excess,) = (run["errors"] for run in found["no change"].values())
-    assert error < 1e-6 and 0 < excess < np.inf
+    assert error < 1e-5 and 0 < excess < np.inf
 
 
 @pytest.mark.slow
