@@ -23,11 +23,12 @@ from experiments.squares import solvers, threads
 from experiments.squares.suites import CONTESTS
 from experiments.squares.tasks import Task
 from srkcd_optax._calling.objective import Objective
-from srkcd_optax._gauss_newton import metric
+from srkcd_optax._gauss_newton import householder
 from srkcd_optax._gauss_newton.residuals import Residuals
+from srkcd_optax._gauss_newton.sketch import Sketch
 
-_BARE = "a bare product"
-_PROFILED = (("float32", "wave"), ("float64", "helmholtz"))
+_WARM_UPDATES = 10
+_PROFILED = (("float32", "wave", 256), ("float32", "helmholtz", 2048))
 _WIDTH = 43  # two hidden layers then have 2,022 parameters
 
 
@@ -58,26 +59,21 @@ def profile(task: Task, seed: int, rounds: int) -> Record:
     def jacobian(params: Any, batch: Any) -> jax.Array:
         extra = {"value_fn": task.squares, "batch": batch}
         found = Residuals(Objective(params, params, extra, has_aux=False, axis_name=None), None)
-        return jnp.concatenate([found.jacobian(i, t.examples) for i, t in enumerate(found.terms)])
+        return Sketch(found, jnp.int32(0)).jacobian()
 
-    def update(max_stages: Any, params: Any, batch: Any) -> Any:
-        solver = solvers.gauss_newton(task, max_stages=max_stages)
-        # At so small a radius every stage helps, so all are run.
-        state = solver.init(params)
-        return solver.step(params, state._replace(radius=state.radius / 1e3), batch, 100)
-
-    rows = jax.jit(jacobian)(params, batch)
-    taken = jax.jit(update)(19, params, batch)[1].stages
-    require(taken == 19, f"The timed update stops after {taken} of 19 stages. Try another --seed.")
-    short = (lambda x: x) if len(rows) < rows.shape[1] else jnp.transpose
-    side = min(rows.shape)
+    solver = solvers.gauss_newton(task)
+    step = functools.partial(solver.step, total_steps=100)
+    carry, warm = (params, solver.init(params)), jax.jit(step)
+    for _ in range(_WARM_UPDATES):
+        carry = warm(*carry, batch)
+    rows = jax.jit(jacobian)(carry[0], batch)
+    short = rows if len(rows) < rows.shape[1] else rows.T
+    stacked = jnp.concatenate([short.T, jnp.eye(len(short), dtype=short.dtype)])
     calls = {
-        _BARE: (metric.product, short(rows), short(rows).T),
-        "the Gram matrix": (lambda x: metric.gram_of(short(x)), rows),
-        "the Jacobian": (jacobian, params, batch),
-        "Cholesky": (jnp.linalg.cholesky, jnp.eye(side, dtype=rows.dtype) + 1),
-        "an update of 1 stage": (update, 1, params, batch),
-        "an update of 19 stages": (update, 19, params, batch),
+        "a bare QR": (functools.partial(jnp.linalg.qr, mode="raw"), stacked),
+        "our factor": (householder.factor, short),
+        "the Jacobian": (jacobian, carry[0], batch),
+        "an update": (step, *carry, batch),
     }
     return {"shape": rows.shape, "seconds": _timed(calls, rounds)}
 
@@ -113,9 +109,8 @@ def measure(options: Options) -> tuple[Record, Record]:
         run = functools.partial(many_rows, seed=options.seed, rounds=-(-options.rounds // 10))
         sizes = list(pool.map(run, options.rows))
     profiles = {}
-    for suite, name in _PROFILED:
-        entry = CONTESTS[suite].entries[name]
-        task = entry.task(entry.points)
+    for suite, name, points in _PROFILED:
+        task = CONTESTS[suite].entries[name].task(points)
         with jax.enable_x64(task.problem.double), threads.one_for_lapack():
             profiles[f"{name}, {suite}"] = profile(task, options.seed, options.rounds)
     return results.settings_of(options), {"profiles": profiles, "sizes": sizes}
@@ -125,9 +120,9 @@ def report(record: Record, out: Path) -> None:
     profiles, sizes = record["results"]["profiles"], record["results"]["sizes"]
     header = ["{}: {:,} × {:,}".format(name, *found["shape"]) for name, found in profiles.items()]
     times = [found["seconds"] for found in profiles.values()]
-    parts = [part for part in times[0] if part != _BARE]
-    rows = [[part, *(f"{t[part] / t[_BARE]:.2f}" for t in times)] for part in parts]
-    print(console.table([f"time ÷ that of {_BARE}", *header], rows))
+    bare, *parts = times[0]
+    rows = [[part, *(f"{t[part] / t[bare]:.2f}" for t in times)] for part in parts]
+    print(console.table([f"time ÷ that of {bare}", *header], rows))
     first = sizes[0]["seconds"] / sizes[0]["rows"]
     rows = [
         [

@@ -32,7 +32,6 @@ _TRIALS = {
 }
 _NIST, _MGH, _BATCHES = "NIST", "MGH", "batches"
 _BATCH_UPDATES = 2000
-_WIDE = ("wave", "convection", "helmholtz")  # the others have a tall Jacobian, or both kinds
 _DECAYS = {"far": decays.far, "moved": decays.moved, "units": decays.in_units}
 
 
@@ -89,12 +88,6 @@ def _batches(options: Options) -> Record:
     return {"errors": [np.max(batches.excesses(updates, seed)) for seed in seeds]}
 
 
-def _applies(change: str, problem: str) -> bool:
-    if problem == _BATCHES:
-        return True
-    return not change.endswith("if tall" if problem in _WIDE else "if wide")
-
-
 def measure(options: Options) -> tuple[Record, Record]:
     options.require_positive("seeds", "budget_scale")
     changes = contest.among("changes", options.changes, list(CHANGES))
@@ -122,8 +115,7 @@ def measure(options: Options) -> tuple[Record, Record]:
         with variants.constants(CHANGES[change]), threads.one_for_lapack():
             for problem in [*problems, *[_NIST] * bool(fits)]:
                 job = {"change": change, "problem": problem}
-                ran = sweep.run([job], work)[0] if _applies(change, problem) else None
-                found.setdefault(change, {})[problem] = ran
+                found.setdefault(change, {})[problem] = sweep.run([job], work)[0]
     return settings, {"changes": found}
 
 

@@ -16,7 +16,7 @@ from experiments.fits.files import Fit
 from experiments.fits.models import MODELS
 
 _TOLERANCE = 1e-15
-_MOST_EVALUATIONS = 19  # for each Jacobian, as ours may take
+_MOST_EVALUATIONS = 39  # for each Jacobian, as ours may take
 
 
 class Path(NamedTuple):

@@ -6,7 +6,7 @@ import numpy as np
 
 from experiments.common import console, plotting, results
 from experiments.common.results import Record
-from experiments.squares.solvers import METHODS, OURS
+from experiments.squares.solvers import OURS
 from experiments.study.report import title
 
 _COLUMNS = 3
@@ -39,8 +39,12 @@ def _ratio(suite: Record, method: str) -> str:
     return f"{np.exp(np.mean(ours - theirs)):.2g}"
 
 
+def _methods(suite: Record) -> list[str]:
+    return list({method: None for found in suite.values() for method in found["methods"]})
+
+
 def table(suite: Record) -> str:
-    methods = [m for m in METHODS if any(m in found["methods"] for found in suite.values())]
+    methods = _methods(suite)
     rows = [
         [
             title(name, found),
@@ -62,7 +66,7 @@ def _draw(path: Path, suite: Record) -> None:
             for method, entry in found["methods"].items():
                 run = sorted(entry["runs"], key=error)[len(entry["runs"]) // 2]
                 errors = np.minimum(results.floats(run["errors"]), 10)
-                colour = f"C{list(METHODS).index(method)}"
+                colour = f"C{_methods(suite).index(method)}"
                 (lines[method],) = axis.semilogy(run["seconds"], errors, color=colour, label=method)
             axis.set(title=title(name, found), xlabel="seconds", ylabel="relative L2 error")
         axes[0].figure.legend(handles=lines.values(), loc="outside upper center", ncols=len(lines))

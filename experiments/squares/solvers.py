@@ -15,12 +15,11 @@ import optimistix
 
 import srkcd_optax as so
 from experiments.pinns import quasi_newton
-from experiments.squares import geodesic
+from experiments.squares import rivals
 from experiments.squares.tasks import Task
-from srkcd_optax._gauss_newton import stages
 
 OURS, KRONECKER = "srkcd_gauss_newton", "srkcd_kronecker"
-ONE_STAGE, PLAIN, GEODESIC = "one stage", "plain stages", "geodesic"
+ONE_STAGE, ONE_SHIFT, SVD = "one stage", "one shift", "SVD"
 BROYDEN, OPTIMISTIX = "SSBroyden", "Optimistix"
 _ADAM_RATE, _ADAM_STEPS = 0.01, 1000
 
@@ -41,12 +40,14 @@ class Solver:
 
 
 def _solver(task: Task, loss: Any, build: Any, patch: Mapping[str, Any] | None = None) -> Solver:
-    """`build` takes `total_steps`, and `patch` replaces names in the module of the stages."""
+    """`build` takes `total_steps`, and `patch` replaces names in the optimizer's modules."""
 
     def step(params: Any, state: Any, batch: Any, total_steps: Any) -> tuple[Any, Any]:
         bound = functools.partial(loss, batch=batch)
         value, grads = jax.value_and_grad(task.problem.loss)(params, batch)
-        with mock.patch.multiple(stages, **patch) if patch else contextlib.nullcontext():
+        with contextlib.ExitStack() as stack:
+            for name, other in (patch or {}).items():
+                stack.enter_context(mock.patch(f"{so.__name__}._gauss_newton.{name}", other))
             tx = build(total_steps)
             updates, state = tx.update(
                 grads, state, params, value=value, grad=grads, value_fn=bound
@@ -95,16 +96,12 @@ def _levenberg_marquardt(task: Task, linear_solver: Any) -> Solver:
     return Solver(task, lambda params: jax.tree.leaves(parts(params)[0]), step)
 
 
-def _geodesic(task: Task, tries: int = geodesic.TRIES) -> Solver:
-    return gauss_newton(task, {"run": geodesic.run}, max_stages=tries)
-
-
 # For each method, the variants that its tuning chooses among.
 METHODS: dict[str, dict[str, Callable[[Task], Solver]]] = {
     OURS: {"": gauss_newton},
     ONE_STAGE: {"": functools.partial(gauss_newton, max_stages=1)},
-    PLAIN: {"": functools.partial(gauss_newton, patch={"GROWTH": 1})},
-    GEODESIC: {"": _geodesic, "no halving": functools.partial(_geodesic, tries=1)},
+    ONE_SHIFT: {"": functools.partial(gauss_newton, patch=rivals.ONE_SHIFT)},
+    SVD: {"": functools.partial(gauss_newton, patch=rivals.SVD)},
     KRONECKER: {"": _kronecker},
     BROYDEN: {
         "": _broyden,

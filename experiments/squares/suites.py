@@ -42,7 +42,7 @@ def _modern(task: Callable[[int], Task]) -> Entry:
     return Entry(task, pinns.SENSED.points, pinns.MODERN_BUDGET)
 
 
-_STAGED = (solvers.OURS, solvers.ONE_STAGE, solvers.PLAIN, solvers.GEODESIC, solvers.KRONECKER)
+_STAGED = (solvers.OURS, solvers.ONE_STAGE, solvers.ONE_SHIFT, solvers.SVD, solvers.KRONECKER)
 _SINGLE = {
     **{e: _plain("resampled", e, times=2 if e == "wave" else 1) for e in SUITES["resampled"].sizes},
     **{name: _modern(functools.partial(tasks.fourier, name)) for name in pinns.FOURIER},

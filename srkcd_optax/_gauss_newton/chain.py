@@ -11,19 +11,11 @@ import jax.numpy as jnp
 
 from srkcd_optax._calling.chain_correction import SLIGHT
 from srkcd_optax._gauss_newton.incoming import Added
-from srkcd_optax._gauss_newton.schedule import Trust
 from srkcd_optax._stages import trees
 
 STEADY = 0.5  # the net share of the update that points with the last move, or against it
 USUAL, FURTHEST = 0.1, 1.0  # radii
 GROW, SHRINK = 1.2, 0.5
-
-
-class Gaps(NamedTuple):
-    """All residuals."""
-
-    own: jax.Array
-    chain: jax.Array
 
 
 class Guess(NamedTuple):
@@ -34,17 +26,20 @@ class Guess(NamedTuple):
 
 
 def review(
-    added: Added, update: jax.Array, sizes: jax.Array, signs: jax.Array, trust: Trust
+    added: Added,
+    update: jax.Array,
+    sizes: jax.Array,
+    signs: jax.Array,
+    radius: jax.Array,
+    had_rest: jax.Array,
 ) -> Guess:
     """`signs` are those of the last move. Only a steady push lifts the radius above `USUAL`."""
-    slopes, radius = jax.lax.stop_gradient((sizes * update, trust.radius))
+    slopes, radius = jax.lax.stop_gradient((sizes * update, radius))
     steers = trees.norm(sizes * added.rest) > SLIGHT * trees.norm(slopes)
     back = trees.ratio(jnp.sum(slopes * signs), jnp.sum(jnp.abs(slopes)))
     grown = jnp.minimum(GROW * radius, jnp.where(back < -STEADY, FURTHEST, USUAL))
     steered = jnp.where(back > STEADY, SHRINK * radius, grown)
-    return Guess(
-        steers, jnp.where(steers & (trust.streak < 0), steered, jnp.minimum(radius, USUAL))
-    )
+    return Guess(steers, jnp.where(steers & had_rest, steered, jnp.minimum(radius, USUAL)))
 
 
 def rows(

@@ -22,6 +22,7 @@ class Incoming(NamedTuple):
 
     Attributes:
       params: the parameters.
+      spacing: about a unit in the last place of each, or 0 if it is not `free`.
       edges: where each leaf begins, and where the last one ends.
       free: False for the entries that the chain has masked.
       update: the incoming one.
@@ -31,6 +32,7 @@ class Incoming(NamedTuple):
     """
 
     params: jax.Array
+    spacing: jax.Array
     edges: jax.Array
     free: jax.Array
     update: jax.Array
@@ -68,8 +70,10 @@ def read(objective: Objective) -> Incoming:
     update, own_flat, given_flat = (
         jnp.where(free, flatten(x, dtype), 0) for x in (objective.incoming, own, given)
     )
+    pairs = zip(objective.start, leaves.dtypes, strict=True)
     return Incoming(
         flatten(objective.start, dtype),
+        jnp.where(free, flatten([x * trees.epsilon(kind) for x, kind in pairs], dtype), 0),
         jnp.asarray(np.cumsum([0, *lengths(objective.start)]), jnp.int32),
         free,
         update,
@@ -80,10 +84,15 @@ def read(objective: Objective) -> Incoming:
 
 
 @jax.jit
-def explain(incoming: Incoming, exact: jax.Array, sizes: jax.Array, had_rest: jax.Array) -> Added:
-    """`exact` is the gradient from the residuals, and `sizes` is 0 where an entry is not free."""
-    incoming, exact, sizes = jax.lax.stop_gradient((incoming, exact, sizes))
-    params, _, _, update, own, given, epsilon = incoming
+def explain(
+    incoming: Incoming, exact: jax.Array, noise: jax.Array, sizes: jax.Array, had_rest: jax.Array
+) -> Added:
+    """`exact` is the gradient from the residuals, and `sizes` is 0 where an entry is not free.
+
+    `noise` is the length, in the sizes' units, of what the residuals' rounding does to a gradient.
+    """
+    incoming, exact, noise, sizes = jax.lax.stop_gradient((incoming, exact, noise, sizes))
+    params, _, _, _, update, own, given, epsilon = incoming
     unchained = own if given is None else given
     is_decay = chain_correction.decay([update], [unchained], [params]) > 0
     # At the minimum with a penalty, the update is rounding error, which can look like anything.
@@ -96,7 +105,7 @@ def explain(incoming: Incoming, exact: jax.Array, sizes: jax.Array, had_rest: ja
     least, rounding, apart, from_own, from_given = jax.vmap(trees.norm)(
         sizes[None] * jnp.stack(errors)
     )
-    doubt = MARGIN * (least + rounding)
+    doubt = MARGIN * (least + rounding + noise)
     agrees = (apart <= doubt) & (given is not None)
     counts = jnp.where(agrees, from_given > MARGIN * least, from_own > doubt) | is_decay
     gradient = jnp.where(agrees, unchained, own)
@@ -107,7 +116,11 @@ def explain(incoming: Incoming, exact: jax.Array, sizes: jax.Array, had_rest: ja
     found = jax.vmap(_along, (None, None, 0))(incoming, shift, jnp.where(where, sizes[None], 0))
     decay, beside_clipping = jnp.where(changed[None], jnp.maximum(found, 0), 0)
     decay = jnp.where(_is_explained(incoming, shift, decay, is_decay), decay, 0)
-    clipped, share = _clipping(followed, gradient + beside_clipping * params, sizes, settled)
+    (witnesses,) = _leaf_sums(incoming, where[1].astype(shift.dtype))
+    beside_clipping = jnp.where(witnesses > 1, beside_clipping, 0)  # some μ fits any one entry
+    clipped, share = _clipping(
+        followed, gradient + beside_clipping * params, sizes, settled, had_rest
+    )
     clipped &= counts & ~is_decay & (agrees | (given is None))
     others = decay, shift - decay * params, jnp.ones_like(share)
     decay, rest, share = trees.select(
@@ -169,13 +182,18 @@ def _is_shrunk(update: jax.Array, gradient: jax.Array) -> jax.Array:
 
 
 def _clipping(
-    update: jax.Array, gradient: jax.Array, sizes: jax.Array, settled: jax.Array
+    update: jax.Array,
+    gradient: jax.Array,
+    sizes: jax.Array,
+    settled: jax.Array,
+    had_rest: jax.Array,
 ) -> tuple[jax.Array, jax.Array]:
     """Whether the chain has only clipped, and the share of the step that is then taken.
 
     As a force, what clipping took off would drive the parameters along flat directions.
     But a penalty near its minimum can look the same. Its update is short, so the step must be
-    too. Only clipping keeps the direction, or makes the largest entries equal.
+    too. Only clipping keeps the direction, or makes the largest entries equal, so only that
+    counts as clipping once a penalty has been seen.
     """
     shrunk, change = _is_shrunk(update, gradient), sizes * (update - gradient)
     parts = [jnp.where(shrunk, change, 0), jnp.where(shrunk, 0, change)]
@@ -185,4 +203,5 @@ def _clipping(
     equal = jnp.sum(shrunk & (jnp.abs(update) == jnp.max(jnp.abs(update)))) > 1
     aligned = trees.dot(trees.unit(update)[0], trees.unit(gradient)[0]) > ALIGNED
     share = jnp.minimum(trees.ratio(left, whole), 1)
-    return cut > CLIPPED * other, jnp.where((equal | aligned) & ~settled, 1, share)
+    certain = (equal | aligned) & ~settled
+    return (cut > CLIPPED * other) & (certain | ~had_rest), jnp.where(certain, 1, share)

@@ -1,35 +1,20 @@
-"""The Gauss-Newton matrix, on the smaller side of the Jacobian, and solves with it."""
+"""Solves with M = AᵀA + I, where A is the Jacobian with scaled columns, by one QR factor."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+import abc
+import functools
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import cho_solve
 
 from srkcd_optax._calling import replicas
-from srkcd_optax._calling.replicas import AxisName
-from srkcd_optax._gauss_newton.chain import Gaps
+from srkcd_optax._gauss_newton import householder
+from srkcd_optax._gauss_newton.householder import product
 from srkcd_optax._gauss_newton.residuals import Residuals
-from srkcd_optax._stages import loops, trees, versions
+from srkcd_optax._gauss_newton.sketch import Sketch
+from srkcd_optax._stages import loops, trees
 
-ROUNDING = 3  # times ε, the root of the side and the diagonal: what Cholesky needs beyond λ
-FLOOR = 1e-3  # times ε and the mean diagonal entry: the least shift
-STRAY = 0.2  # of the sizes for a move, and of the residuals for the error of J's prediction
 MAX_ENTRIES = 2**28
-HELD_ENTRIES = 2**24  # a larger Jacobian with more rows than columns is never held
-CHUNK_ENTRIES = 2**22
-
-
-def product(left: jax.Array, right: jax.Array) -> jax.Array:
-    return jnp.matmul(left, right, precision=jax.lax.Precision.HIGHEST)
-
-
-def gram_of(rows: jax.Array) -> jax.Array:
-    """rows rowsᵀ, as one product. Forming half of it in stripes can hang XLA's CPU compiler."""
-    # In float64 alone, that compiler's product takes twice as long with a transpose folded in.
-    left = jax.lax.optimization_barrier(rows) if rows.dtype == jnp.float64 else rows
-    return product(left, rows.T)
+REFINEMENTS = 2  # steps of conjugate gradients on the true Jacobian
 
 
 def check_size(residuals: Residuals, max_entries: int | None) -> None:
@@ -48,156 +33,111 @@ def check_size(residuals: Residuals, max_entries: int | None) -> None:
         )
 
 
-class Jacobian(NamedTuple):
-    """J at the update's start, for all replicas.
+class Metric(abc.ABC):
+    """Residuals are a replica's own, and all else is shared.
 
     Attributes:
-      matrix: J itself if it has fewer rows than columns, and otherwise JᵀJ.
-      pull: None in the first case, and r ↦ Jᵀr in the second.
-      gather: from a replica's residuals to all of them.
+      sweeps: through the batch, that `direction` makes.
+      long: the root mean square of a long move, over each entry's size or magnitude.
     """
 
-    matrix: jax.Array
-    pull: Callable[[jax.Array], jax.Array] | None
-    gather: Callable[[jax.Array], jax.Array]
+    sweeps, long = 0, 1.0
 
-    @property
-    def squared_columns(self) -> jax.Array:
-        return jnp.sum(self.matrix**2, axis=0) if self.pull is None else jnp.diag(self.matrix)
+    def __init__(self, sketch: Sketch, matrix: jax.Array) -> None:
+        self._sketch, self._matrix = sketch, matrix
 
+    @abc.abstractmethod
+    def inverse(self, vectors: jax.Array) -> jax.Array:
+        """M⁻¹ v, for each row v."""
 
-def linearise(residuals: Residuals, factors: jax.Array) -> Jacobian:
-    """Each column is multiplied by its factor. A factor of 0 clears even one that is not finite."""
-    axis_name = residuals.axis_name
-    copies = replicas.count(axis_name)
+    @abc.abstractmethod
+    def _fit(self, rows: jax.Array) -> jax.Array:
+        """M⁻¹ Aᵀ r, through Q. Rounding in Aᵀ r would cost half the digits."""
 
-    def scaled(rows: jax.Array) -> jax.Array:
-        return jnp.where((factors != 0)[None], rows * factors[None], 0)
+    def direction(self, residuals: jax.Array, force: jax.Array) -> jax.Array:
+        """M⁻¹ (Aᵀ r + force)."""
+        return self._fit(self._sketch(residuals)) + self.inverse(force)
 
-    def gather(rows: jax.Array) -> jax.Array:
-        return replicas.gather(rows, axis_name) / copies**0.5
-
-    def whole() -> jax.Array:
-        blocks = [residuals.jacobian(i, term.examples) for i, term in enumerate(residuals.terms)]
-        return scaled(jnp.concatenate(blocks))
-
-    if residuals.is_wide:
-        return Jacobian(gather(whole()), None, gather)
-    if residuals.rows * residuals.columns <= HELD_ENTRIES:
-        rows = whole()
-        gram, pull = gram_of(rows.T), lambda r: product(r, rows)
-    else:
-        raw = residuals.at_start[1]
-        gram, pull = _in_chunks(residuals, scaled, axis_name), lambda r: scaled(raw(r)[None])[0]
-    return Jacobian(
-        replicas.mean(gram, axis_name), lambda r: replicas.mean(pull(r), axis_name), gather
-    )
+    def correction(self, change: jax.Array, move: jax.Array) -> jax.Array:
+        """The direction for the part of a change in the residuals that A did not predict."""
+        return self._fit(self._sketch(change) - product(self._matrix, move))
 
 
-def _in_chunks(
-    residuals: Residuals, scaled: Callable[[jax.Array], jax.Array], axis_name: AxisName
-) -> jax.Array:
-    """JᵀJ, from a few examples at a time."""
-    gram = replicas.apart(jnp.zeros((residuals.columns,) * 2, residuals.dtype), axis_name)
-    for index in range(len(residuals.terms)):
-        gram = _add_term(gram, residuals, index, scaled)
-    return gram
+class Wide(Metric):
+    """[I; Aᵀ] = Q R."""
+
+    long = 0.2  # some long move fits any one batch, and undoes what the others have taught
+
+    @functools.cached_property
+    def _factor(self) -> householder.Factor:
+        return householder.factor(self._matrix)
+
+    def inverse(self, vectors: jax.Array) -> jax.Array:
+        top, bottom = self._factor.reflect(vectors)
+        return self._factor.reflect_back(jnp.zeros_like(top), bottom)
+
+    def _fit(self, rows: jax.Array) -> jax.Array:
+        top = self._factor.solve(rows, transposed=True)
+        return self._factor.reflect_back(top, jnp.zeros_like(self._matrix[0]))
 
 
-def _add_term(
-    gram: jax.Array, residuals: Residuals, index: int, scaled: Callable[[jax.Array], jax.Array]
-) -> jax.Array:
-    term, width = residuals.terms[index], residuals.terms[index].width
-    chunks = -(-term.size // max(CHUNK_ENTRIES // (width * residuals.columns), 1))
-    length = -(-term.size // chunks)
+class Tall(Metric):
+    """[I; A] = Q R."""
 
-    def folded(examples: jax.Array) -> jax.Array:
-        """A chunk takes every so-manyth example, so that it is spread over a batch's shards."""
-        whole, spare = versions.replicated(jnp.asarray(examples)), chunks * length - term.size
-        padded = jnp.concatenate([whole, whole[:spare]]) if spare else whole
-        return padded.reshape(length, chunks, *whole.shape[1:])
+    @functools.cached_property
+    def _factor(self) -> householder.Factor:
+        return householder.factor(self._matrix.T)
 
-    def add(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        chunk, gram = carry
-        examples = jax.tree.map(lambda x: jax.lax.dynamic_index_in_dim(x, chunk, 1, False), table)
-        place = jnp.arange(length * width, dtype=jnp.int32) // width
-        is_real = chunk + chunks * place < term.size
-        rows = jnp.where(is_real[:, None], scaled(residuals.jacobian(index, examples)), 0)
-        return chunk + 1, gram + gram_of(rows.T)
+    def inverse(self, vectors: jax.Array) -> jax.Array:
+        return self._factor.solve(self._factor.solve(vectors, transposed=True))
 
-    table = jax.tree.map(folded, term.examples)
-    return loops.repeat(chunks, add, (jnp.int32(0), gram))[1]
+    def _fit(self, rows: jax.Array) -> jax.Array:
+        return self._factor.solve(self._factor.reflect(rows)[0])
 
 
-class Metric:
-    """The factor of the shifted Gauss-Newton matrix of J D, for a diagonal D.
+class Sketched(Tall):
+    """[I; S A] = Q R. Alone, a sketch would fit its own noise, so `direction` is refined."""
 
-    The chain's `rows` count as J's. They are diagonal and join the shift, which stays a multiple
-    of I if D shrinks.
-
-    Attributes:
-      shift: λ, raised to the floor.
-      is_factored: whether Cholesky succeeded.
-    """
+    sweeps = 2 * REFINEMENTS + 1
 
     def __init__(
-        self, jacobian: Jacobian, rows: jax.Array, diagonal: jax.Array, shift: jax.Array
+        self, sketch: Sketch, matrix: jax.Array, residuals: Residuals, scales: jax.Array
     ) -> None:
-        self._jacobian, self._chain = jacobian, rows
-        if jacobian.pull is None:
-            squares = jnp.sum((jacobian.matrix * diagonal[None]) ** 2, axis=1)
-        else:
-            squares = diagonal * jnp.diag(jacobian.matrix) * diagonal
-        epsilon = trees.epsilon(squares.dtype)
-        usual = trees.ratio(jnp.sum(epsilon * squares), jnp.sum(squares > 0).astype(squares.dtype))
-        self.shift = jnp.maximum(shift, FLOOR * usual)
-        stiffness = trees.ratio((rows * diagonal) ** 2, self.shift)
-        self._diagonal = diagonal = diagonal * jax.lax.rsqrt(1 + stiffness)
-        if jacobian.pull is None:
-            self._rows = jacobian.matrix * diagonal[None]
-            gram = gram_of(self._rows)
-        else:
-            gram = diagonal[:, None] * jacobian.matrix * diagonal[None]
-        margin = ROUNDING * len(gram) ** 0.5 * epsilon
-        self._added = self.shift + margin * jnp.diag(gram)
-        # The upper factor, whose solves are the faster on a CPU. It is NaN if Cholesky fails.
-        self._factor = jax.lax.linalg.cholesky(
-            gram + jnp.diag(self._added), symmetrize_input=False
-        ).T
-        self.is_factored = jnp.all(jnp.isfinite(jnp.diag(self._factor)))
+        super().__init__(sketch, matrix)
+        self._residuals, self._scales = residuals, scales
 
-    @property
-    def is_tall(self) -> bool:
-        return self._jacobian.pull is not None
+    def direction(self, residuals: jax.Array, force: jax.Array) -> jax.Array:
+        """Conjugate gradients, preconditioned by the factor, from the sketch's best multiple."""
+        true, scales = self._residuals, self._scales
 
-    def direction(self, gaps: Gaps, stiff_only: bool = False) -> jax.Array:
-        """D (D JᵀJ D + λ)⁻¹ D Jᵀ r.
+        def dot(left: jax.Array, right: jax.Array) -> jax.Array:
+            return replicas.mean(jnp.sum(left * right), true.axis_name)
 
-        `stiff_only` multiplies each singular direction by its σ² / (σ² + λ) once more.
-        """
-        pull, diagonal = self._jacobian.pull, self._diagonal
-        chain = diagonal * self._chain * gaps.chain
-        if pull:
-            found = self._solve(diagonal * pull(gaps.own) + chain)
-        else:
-            chain = trees.ratio(chain, self.shift)
-            found = self._solve(self._jacobian.gather(gaps.own) - product(self._rows, chain))
-        if stiff_only:
-            found -= self._solve(self._added * found)
-        return diagonal * (found if pull else product(found, self._rows) + chain)
+        def along(way: jax.Array, x: jax.Array, left: jax.Array) -> tuple[jax.Array, jax.Array]:
+            image = true.push(scales * way)
+            slope = dot(image, left) + jnp.sum(way * (force - x))
+            length = trees.ratio(slope, dot(image, image) + jnp.sum(way**2))
+            return x + length * way, left - length * image
 
-    def strays(self, move: jax.Array, before: jax.Array, after: jax.Array) -> jax.Array:
-        """Whether J is wide, the move is long, and J has mispredicted the residuals after it.
+        def refine(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+            x, left, way, last = carry
+            gradient = jnp.where(scales != 0, scales * true.pull(left), 0) + force - x
+            preconditioned = self.inverse(gradient)
+            square = jnp.sum(gradient * preconditioned)
+            way = preconditioned + trees.ratio(square, last) * way
+            return *along(way, x, left), way, square
 
-        Some such move fits any batch, and undoes what the other batches have taught.
-        """
-        if self._jacobian.pull:
-            return jnp.bool_(False)
-        before, after = map(self._jacobian.gather, (before, after))
-        error = after - before - product(self._jacobian.matrix, move)
-        entries = jnp.sum(self._diagonal > 0).astype(move.dtype)
-        is_long = jnp.sum(move**2) > STRAY**2 * entries
-        return is_long & (trees.norm(error) > STRAY * trees.norm(before))
+        rough = super().direction(residuals, force)
+        zeros = jnp.zeros_like(rough)
+        first: tuple[jax.Array, ...] = *along(rough, zeros, residuals), zeros, zeros[0]
+        refined = loops.repeat(REFINEMENTS, refine, first)[0]
+        # A held entry's column may not be finite.
+        return jnp.where(jnp.all(jnp.isfinite(refined)), refined, rough)
 
-    def _solve(self, right: jax.Array) -> jax.Array:
-        return cho_solve((self._factor, False), right)
+
+def factored(residuals: Residuals, sketch: Sketch, rows: jax.Array, scales: jax.Array) -> Metric:
+    """`rows` is S J. A scale of 0 clears even a column that is not finite."""
+    matrix = jnp.where((scales != 0)[None], rows * scales[None], 0)
+    if not sketch.is_whole:
+        return Sketched(sketch, matrix, residuals, scales)
+    return (Wide if len(matrix) < len(scales) else Tall)(sketch, matrix)

@@ -118,11 +118,6 @@ class Residuals:
         """The most residuals of one example."""
         return max((term.width for term in self.terms), default=0)
 
-    @property
-    def is_wide(self) -> bool:
-        """Whether the Jacobian of all replicas has fewer rows than columns."""
-        return self.rows * replicas.count(self.axis_name) < self.columns
-
     def at(self, move: jax.Array) -> jax.Array:
         """The residuals where `optax.apply_updates` would put the parameters.
 
@@ -134,20 +129,33 @@ class Residuals:
         point = self._own(unflatten(flatten(start, self.dtype) + made, start))
         return self._moved(point) if loops.is_compiling() else self._recorded(point)
 
-    @functools.cached_property
-    def at_start(self) -> tuple[jax.Array, Callable[[jax.Array], jax.Array]]:
-        """The residuals, and r ↦ Jᵀr with the memory of one gradient."""
-        found, pull = jax.vjp(lambda point: self._stacked(self._operands(point)), self._start)
-        return found, lambda r: flatten([x.conj() for x in pull(r)[0]], self.dtype)
+    @property
+    def first(self) -> jax.Array:
+        """The residuals with no move."""
+        return self._linearised[0]
 
-    def jacobian(self, index: int, examples: list[Any]) -> jax.Array:
-        """The rows of some of a term's examples."""
-        parts, width = loss.real_parts(self._start), self.terms[index].width
+    def pull(self, residuals: jax.Array) -> jax.Array:
+        """Jᵀr, averaged over the replicas, with the memory of one gradient."""
+        return replicas.mean(self._linearised[1](residuals), self.axis_name)
 
-        def of_one(example: list[Any]) -> list[jax.Array]:
+    def push(self, move: jax.Array) -> jax.Array:
+        """J x. As the transpose of Jᵀ, it needs no forward mode."""
+        first, pull = self._linearised
+        return jax.vjp(pull, first)[1](replicas.apart(move, self.axis_name))[0]
+
+    def jacobian(
+        self, index: int, of_item: Callable[..., jax.Array], items: Tree, width: int
+    ) -> jax.Array:
+        """The stacked rows of `of_item(of_example, item)`, which has `width` entries.
+
+        `of_example` gives the residuals of one example of the term with that `index`.
+        """
+        parts = loss.real_parts(self._start)
+
+        def of_one(item: Tree) -> list[jax.Array]:
             def function(parts: Vector) -> jax.Array:
                 captured = self._operands(_joined(parts, self._start))[index].captured
-                return self._of_example(index, captured, False, example)
+                return of_item(functools.partial(self._of_example, index, captured, False), item)
 
             if width > self.columns:
                 try:
@@ -158,10 +166,15 @@ class Residuals:
 
         # Without the barrier, XLA's CPU backend forms the outer products within the
         # concatenation, five times more slowly.
-        blocks = jax.lax.optimization_barrier(jax.vmap(of_one)(examples))
+        blocks = jax.lax.optimization_barrier(jax.vmap(of_one)(items))
         blocks = [versions.replicated(x).astype(self.dtype) for x in blocks]
-        rows = len(examples[0]) * width
+        rows = len(blocks[0]) * width
         return jnp.concatenate([x.reshape(rows, x.size // rows) for x in blocks], axis=1)
+
+    @functools.cached_property
+    def _linearised(self) -> tuple[jax.Array, Callable[[jax.Array], jax.Array]]:
+        found, pull = jax.vjp(lambda point: self._stacked(self._operands(point)), self._start)
+        return found, lambda r: flatten([x.conj() for x in pull(r)[0]], self.dtype)
 
     def _own(self, point: Vector) -> Vector:
         """Of shared parameters, `shard_map` would add up the replicas' derivatives."""

@@ -1,7 +1,6 @@
 """The units in which the shift acts: each leaf's size, and some of Marquardt's column scaling."""
 
-import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +12,7 @@ from srkcd_optax._engine import units
 from srkcd_optax._gauss_newton.residuals import for_both_parts
 from srkcd_optax._stages import trees
 
-RATE = 0.1
+POWER = 1 / 3  # 1 is Marquardt's scaling, and 0 is Levenberg's
 
 
 def advance_sizes(sizes: Vector, objective: Objective, gradient: Vector) -> Vector:
@@ -28,22 +27,40 @@ def flat_sizes(sizes: Vector, dtype: Any) -> jax.Array:
     return jnp.where(own > 0, own, trees.ratio(jnp.sum(own), jnp.sum(own > 0).astype(dtype), 1))
 
 
-@functools.partial(jax.jit, static_argnames="power")
-def advance_columns(
-    columns: jax.Array, squares: jax.Array, power: float
-) -> tuple[jax.Array, jax.Array]:
-    """Returns the running means, and the diagonal D. A column of zeros has no part in either.
+@jax.jit
+def column_lengths(jacobian: jax.Array, sizes: jax.Array) -> jax.Array:
+    """Those of J σ, at any scale. A size of 0 clears even a column that is not finite."""
+    scaled = jnp.where((sizes != 0)[None], jacobian * sizes[None], 0)
+    peak = trees.invertible(jax.lax.stop_gradient(trees.largest(scaled)))
+    return peak * _root(jnp.sum((scaled / peak) ** 2, axis=0))
 
-    A `power` of 1 is Marquardt's scaling, and 0 is Levenberg's.
+
+class Columns(NamedTuple):
+    """A column of zeros has no part in any of these.
+
+    Attributes:
+      diagonal: D over σ.
+      usual: the root mean square of the lengths of J D's columns.
+      live: n.
     """
-    live = squares > 0
 
-    def relative(values: jax.Array) -> jax.Array:
-        total = jnp.sum(jnp.where(live, values, 0))
-        return trees.ratio(values, total) * jnp.sum(live).astype(values.dtype)
+    diagonal: jax.Array
+    usual: jax.Array
+    live: jax.Array
 
-    now = relative(squares)
-    mean = jnp.where(columns > 0, columns + RATE * (now - columns), now)
-    weights = relative(mean**power)
-    diagonal = jnp.where(live & (weights > 0), jax.lax.rsqrt(weights), 0)
-    return jnp.where(live, mean, columns), diagonal
+
+@jax.jit
+def columns(own: jax.Array, chain: jax.Array) -> Columns:
+    """From the columns' lengths in the loss's rows, and in the chain's."""
+    both, length = trees.unit(jnp.stack([own, chain]))
+    squares = jnp.sum(both**2, axis=0)
+    count = jnp.sum(squares > 0).astype(own.dtype)
+    weights = jnp.where(squares > 0, jnp.where(squares > 0, squares, 1) ** POWER, 0)
+    factors = trees.ratio(trees.ratio(jnp.sum(weights), count), weights)
+    usual = length * jnp.sqrt(trees.ratio(jnp.sum(squares * factors), count))
+    return Columns(_root(factors), usual, count)
+
+
+def _root(squares: jax.Array) -> jax.Array:
+    """With a finite derivative at 0."""
+    return jnp.where(squares == 0, 0, jnp.sqrt(jnp.where(squares == 0, 1, squares)))

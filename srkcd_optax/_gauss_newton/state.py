@@ -11,22 +11,21 @@ class GaussNewtonState(NamedTuple):
 
     Attributes:
       count: the updates so far.
-      stages: those of the last update.
+      stages: the points that the last update's search has tried.
       gradient_evaluations: two for each update, the caller's included; one for each evaluation
-        of the residuals; and for each Jacobian as many as the widest example has residuals, or as
-        there are parameters if those are fewer. Factoring costs more, so compare by time.
+        of the residuals; for each Jacobian as many as the widest example has residuals, or as
+        there are parameters if those are fewer; and five more with a sketch. Factoring costs
+        more, so compare by time.
       residual_evaluations: of the whole batch.
       jacobian_evaluations: of the whole batch.
-      rejections: the updates that did not move because the stages raised the loss, or Cholesky
-        failed.
+      rejections: the updates that did not move because no trial lowered the loss.
       skipped: the updates that did not move because the gradient, the residuals or the Jacobian
         were not finite.
-      radius: twice the longest move of a plain stage, over the leaves' sizes. It sets the shift.
-      streak: the last updates in a row whose final stage gave the best point: m in the manual.
-        It is -1 behind a chain that adds more than decay.
+      radius: sets the next shift, which is the mean squared length of the columns over its square.
+        Behind a chain that adds more than decay, it is the longest move for what was added.
+      streak: m in the manual, which is positive on noisy batches. Behind such a chain, -1 - m.
       sizes: each leaf's size, in every entry.
-      columns: the running mean square of each parameter's column of the Jacobian. Behind such a
-        chain, it has the sign of the last move.
+      columns: the last move.
     """
 
     count: jax.Array  # type: ignore[assignment]

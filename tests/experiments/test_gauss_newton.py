@@ -13,9 +13,9 @@ from experiments.common.sweep import Sweep
 from experiments.pinns import quasi_newton
 from experiments.pinns.suites import SUITES, Size
 from experiments.scores import variants
-from experiments.squares import clock, geodesic, heats, report, rules, solvers, tasks
+from experiments.squares import clock, heats, report, rivals, rules, solvers, tasks
 from experiments.squares.suites import CONTESTS, Entry
-from srkcd_optax._gauss_newton.stages import Point
+from tests import support
 from tests.library.gauss_newton import fits
 
 ENTRIES = CONTESTS["float32"].entries
@@ -46,7 +46,7 @@ def test_the_stacked_residuals_have_the_losss_value_and_gradient(small, x64):
     np.testing.assert_allclose(found, expected, rtol=1e-9, atol=1e-14)
 
 
-@pytest.mark.parametrize("method", [solvers.GEODESIC, solvers.OPTIMISTIX])
+@pytest.mark.parametrize("method", [solvers.ONE_SHIFT, solvers.SVD, solvers.OPTIMISTIX])
 def test_a_baseline_fits_a_small_network(small, method, x64):
     solver = list(solvers.METHODS[method].values())[-1](small)
     before, after = (
@@ -76,23 +76,16 @@ def test_broyden_starts_afresh_where_adam_ends(x64):
     np.testing.assert_allclose(found, expected, rtol=1e-9)
 
 
-def test_geodesic_acceleration_solves_rosenbrocks_valley_in_one_step():
-    """Its residuals are quadratic, and the Newton step's parabola ends at their root."""
-    start, jacobian = jnp.array([-1.2, 1.0]), jnp.array([[24.0, 10.0], [-1.0, 0.0]])
-
-    def at(move):
-        x, y = start + move
-        return jnp.array([10 * (y - x**2), 1 - x])
-
-    class Newton:
-        def direction(self, residuals):
-            return jnp.linalg.solve(jacobian, residuals)
-
-    first = at(jnp.zeros(2))
-    origin = Point(jnp.zeros(2), first @ first, jnp.int32(0))
-    best, tried = geodesic.run(at, lambda r: r @ r, Newton(), origin, first, jnp.int32(4))
-    np.testing.assert_allclose(start + best.move, [1, 1], atol=1e-5)
-    assert (best.stages, tried) == (4, 1)
+def test_the_svds_directions_are_the_shifted_solutions(x64):
+    rng = np.random.default_rng(0)
+    for shape in [(5, 9), (9, 5)]:
+        a, r = rng.normal(size=shape), rng.normal(size=shape[0])
+        own, ones = rivals.SVD["metric.Tall"](lambda rows: rows, a), np.ones(shape[1])
+        found = rivals.SVD["stages.ladder"](own, own.direction(r, ones), ones)
+        shifted = [a.T @ a + np.diag(ones) / 4**j for j in range(5)]
+        np.testing.assert_allclose(found[0], np.linalg.solve(shifted[0], a.T @ r + ones))
+        found = rivals.SVD["stages.ladder"](own, own.direction(r, 0 * ones), ones)
+        np.testing.assert_allclose(found, [np.linalg.solve(m, a.T @ r) for m in shifted])
 
 
 def by_a_mock_clock(small, monkeypatch, seconds_of_an_update, runs, seconds):
@@ -175,14 +168,13 @@ def test_the_script_tunes_the_points_resumes_and_keeps(tmp_path, one_device, mon
     def run(flags, *more):
         return gauss_newton.SCRIPT.main([*flags.split(), *more, "--out", str(tmp_path)])["results"]
 
-    flags = "--problems inverse-heat --methods geodesic --seeds 2 --budget-scale 0.05"
+    flags = "--problems inverse-heat --methods SVD --seeds 2 --budget-scale 0.05"
     first = run(flags)
-    found = first["suites"]["float32"]["inverse-heat"]["methods"]["geodesic"]
-    grid = {(v, n): error or np.inf for v, tried in found["grids"].items() for n, error in tried}
-    both_ways = "geodesic", "geodesic no halving"
-    assert grid.keys() >= {(v, n) for v in both_ways for n in (64, 128, 256)}
-    finalists = [(n, grid[v, n]) for v, n in sorted(grid, key=grid.get)[:2]]
-    assert (found["runs"][0]["points"], report.error(found["runs"][0])) in finalists
+    found = first["suites"]["float32"]["inverse-heat"]["methods"]["SVD"]
+    grid = {n: error or np.inf for n, error in found["grids"]["SVD"]}
+    assert grid.keys() >= {64, 128, 256}
+    best = min(grid, key=grid.get)
+    assert (found["runs"][0]["points"], report.error(found["runs"][0])) == (best, grid[best])
     assert run(flags) == first
     kept = str(tmp_path / "gauss_newton.json")
     monkeypatch.setitem(CONTESTS, "long", CONTESTS["long"]._replace(seconds=2.0))
@@ -202,16 +194,19 @@ def test_the_cost_script(tmp_path, capsys):
 
 
 @pytest.mark.slow
-def test_every_change_of_a_rule_changes_the_run():
-    """A wide Jacobian and a tall one, where λ meets its floor, and a fit that ends in rounding."""
+def test_every_change_of_a_rule_changes_the_run(monkeypatch):
+    """A wide Jacobian, a sketched one, and noisy batches."""
     squares = so.least_squares(lambda w, x: jnp.sum(w[1] * jnp.tanh(w[0] * x)) - jnp.tanh(3 * x))
     start = jnp.array([0.5, 1.0, 2.0]), jnp.array([0.1, -0.3, 0.2])
+
+    noisy = np.random.default_rng(0).uniform(0, 3, (40, 2)).astype("f")
+    monkeypatch.setattr("srkcd_optax._gauss_newton.sketch.SMALL_ENTRIES", 0)
 
     def path(change):
         with variants.constants(rules.CHANGES[change]):
             tx = so.srkcd_gauss_newton(40)
-            found = [fits.history(squares, start, jnp.linspace(0.2, 1, n), 40, tx) for n in (4, 9)]
-            found.append(fits.history(fits.LOSS, fits.START, fits.DATA, 40, tx))
+            found = [fits.history(squares, start, jnp.linspace(0.2, 1, n), 40, tx) for n in (4, 30)]
+            found.append(support.history(tx, squares, start, batch=noisy))
         return ravel_pytree([(params, state.radius) for params, state in found])[0].tobytes()
 
     paths = {change: path(change) for change in rules.CHANGES}
@@ -228,19 +223,19 @@ def test_the_rules_script(tmp_path, one_device, capsys):
 
 @pytest.mark.slow
 def test_the_rules_script_counts_the_decays_that_are_fitted(tmp_path, one_device, capsys):
-    flags = ["--problems", "far", "--changes", "no change", "no power of m"]
+    flags = ["--problems", "far", "--changes", "no change", "no move is long"]
     found = gauss_newton_rules.SCRIPT.main([*flags, "--out", str(tmp_path)])["results"]["changes"]
     with_rule, without = (list(filter(None, x["far"]["jacobians"])) for x in found.values())
-    assert np.median(with_rule) < np.median(without)
+    assert len(without) < len(with_rule) == 32
     assert f"| {len(with_rule)} ({np.median(with_rule):.0f})" in capsys.readouterr().out
 
 
 @pytest.mark.slow
 def test_the_rules_script_scores_noisy_batches_and_a_smooth_equation(tmp_path, one_device):
-    flags = ["--problems", "poisson", "batches", "--seeds", "1", "--changes", "no change"]
+    flags = ["--problems", "poisson", "batches", "--changes", "no change"]
     found = gauss_newton_rules.SCRIPT.main([*flags, "--out", str(tmp_path)])["results"]["changes"]
-    (error,), (excess,) = (run["errors"] for run in found["no change"].values())
-    assert error < 1e-5 and 0 < excess < np.inf
+    error, excess = (np.median(run["errors"]) for run in found["no change"].values())
+    assert error < 1e-11 and 0 < excess < 0.1
 
 
 @pytest.mark.slow

@@ -16,7 +16,7 @@ from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import srkcd_optax as so
-from srkcd_optax._gauss_newton import metric
+from srkcd_optax._gauss_newton import sketch
 from tests import support
 from tests.library.contract import sharded
 from tests.library.contract.kinds import (
@@ -100,14 +100,12 @@ def test_pmap(kind):
     assert_close(jax.tree.map(lambda x: x[0], carry[0]), on_one_device(str(kind)), 1e-4)
 
 
-@pytest.mark.parametrize("way", ["wide", "chunks"])
+@pytest.mark.parametrize("way", ["wide", "tall"])
 @pytest.mark.parametrize("through", ["shard_map", "auto", "explicit"])
-def test_gauss_newtons_other_matrices_on_a_sharded_batch(through, way, monkeypatch):
+def test_gauss_newtons_other_matrices_on_a_sharded_batch(through, way):
     squares = so.least_squares(lambda p, x: jnp.sum(jnp.tanh(x @ p["w"])) + p["b"])
     x = DATA if way == "wide" else np.concatenate([DATA + i / 9 for i in range(5)])
     expected = GAUSS_NEWTON.expected(functools.partial(squares, batch=x), PARAMS, 1)
-    monkeypatch.setattr(metric, "HELD_ENTRIES", 0)
-    monkeypatch.setattr(metric, "CHUNK_ENTRIES", 7 * 97)
     tx = GAUSS_NEWTON.build(axis_name="data" if through == "shard_map" else None)
 
     def step(params, x):
@@ -123,6 +121,31 @@ def test_gauss_newtons_other_matrices_on_a_sharded_batch(through, way, monkeypat
         with set_mesh(jax.make_mesh((8,), ("data",), axis_types=(kind,))):
             found = jax.jit(step)(jax.device_put(PARAMS, P()), jax.device_put(x, P("data")))
     assert_close(found, expected, 1e-4)
+
+
+@pytest.mark.parametrize("through", ["shard_map", "auto", "explicit"])
+def test_gauss_newtons_sketch_of_a_sharded_batch_ends_at_the_fit_of_all(through, monkeypatch):
+    monkeypatch.setattr(sketch, "SMALL_ENTRIES", 0)
+    squares = so.least_squares(lambda w, row: jnp.sum(row[1:] * w) - row[0])
+    x = np.random.default_rng(0).normal(size=(400, 9)).astype(np.float32)
+    tx = so.srkcd_gauss_newton(30, axis_name="data" if through == "shard_map" else None)
+    average = mean if through == "shard_map" else lambda value: value
+
+    def fit(w, x):
+        def step(_, carry):
+            grads = jax.grad(lambda w: average(squares(w, x)))(carry[0])
+            updates, state = tx.update(grads, carry[1], carry[0], value_fn=squares, batch=x)
+            return carry[0] + updates, state
+
+        return jax.lax.fori_loop(0, 30, step, (w, tx.init(w)))[0]
+
+    if through == "shard_map":
+        found = data_parallel(fit, (P(), P("data")))(np.ones(8, "f"), x)
+    else:
+        kind = AxisType.Auto if through == "auto" else AxisType.Explicit
+        with set_mesh(jax.make_mesh((8,), ("data",), axis_types=(kind,))):
+            found = jax.jit(fit)(jax.device_put(np.ones(8, "f"), P()), jax.device_put(x, P("data")))
+    assert_close(found, np.linalg.lstsq(x[:, 1:], x[:, 0])[0], 1e-3)
 
 
 def test_gradients_that_the_caller_did_not_average_are_averaged():

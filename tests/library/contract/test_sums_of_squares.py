@@ -188,7 +188,7 @@ def test_vmap_over_starts_and_stages():
         tx = GAUSS_NEWTON.build(max_stages=max_stages)
         return support.train(tx, functools.partial(LOSS, batch=DATA), START | {"rate": rate}, 2)[0]
 
-    found = jax.jit(jax.vmap(run))(jnp.array([0.1, 2.0]), jnp.array([1, 19]))
+    found = jax.jit(jax.vmap(run))(jnp.array([0.1, 2.0]), jnp.array([1, 6]))
     assert_close(jax.tree.map(lambda x: x[1], found), plainly(2), 1e-4)
     assert_close(jax.tree.map(lambda x: x[0], found), run(jnp.float32(0.1), 1), 1e-4)
 

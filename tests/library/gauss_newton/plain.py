@@ -1,4 +1,4 @@
-"""The algorithm of docs/gauss_newton.md in NumPy. It shares no code with the library."""
+"""The algorithm of docs/gauss_newton.md in NumPy, by an SVD. It shares no code with the library."""
 
 import numpy as np
 
@@ -10,10 +10,10 @@ EPSILON = np.finfo(float).eps
 class GaussNewton:
     """`counts` has the entries of each leaf. `reached` collects the rules that came into play."""
 
-    def __init__(self, counts, total_steps, max_stages=19):
+    def __init__(self, counts, total_steps, max_stages=6):
         self.counts, self.total_steps, self.max_stages = counts, total_steps, max_stages
-        self.k, self.sigma, self.c, self.reached = -1, None, None, set()
-        self.radius, self.streak = 1.0, 0
+        self.k, self.sigma, self.reached = -1, None, set()
+        self.relative_shift, self.m, self.last = 1.0, 0, 0.0
 
     def update(self, w, residuals, jacobian):
         self.k, self.stages = self.k + 1, 0
@@ -23,70 +23,70 @@ class GaussNewton:
             return 0 * w
         if self.sigma is None:
             self.sigma = plain_kronecker.leaf_sizes(w, jacobian.T @ r, np.cumsum(self.counts)[:-1])
+        q = np.sum((jacobian * self.sigma) ** 2, axis=0) ** (1 / 3)
+        scale = self.sigma * np.sqrt(q.mean() / q)
+        a, loss = jacobian * scale, r @ r
+        usual = np.sum(a**2) / len(w)
 
-        squares = np.sum((jacobian * self.sigma) ** 2, axis=0)
-        squares /= squares.mean()
-        self.c = squares if self.c is None else 0.9 * self.c + 0.1 * squares
-        wide = len(r) < len(w)
-        p = 1 / 4 if wide else 1 / 2
-        scale = self.sigma * np.sqrt(np.mean(self.c**p) / self.c**p)
-        a = jacobian * scale
-        gram = a @ a.T if wide else a.T @ a
-        shift = max(r @ r / (len(w) * self.radius**2), 1e-3 * EPSILON * np.mean(np.diag(gram)))
-        added = np.diag(shift + 3 * np.sqrt(len(gram)) * EPSILON * np.diag(gram))
+        e = (residuals(w + EPSILON * w * np.sign(np.cos(np.arange(len(w)) ** 2))) - r) / 2
+        rounding = e @ e + 2 * np.linalg.norm(e * r) + 4 * EPSILON * loss
+        rise = loss - np.sum(residuals(w - self.last) ** 2)
+        self.m = 16 if rise > 4 * rounding else max(self.m - int(rise < -4 * rounding), 0)
+        gamma = 0.5 if self.m else 1.0
+        late = np.clip((self.k / self.total_steps - 0.7) / 0.3, 0, 1)
+        self.reached |= {"noisy" if self.m else "calm", "late" if late else "early"}
 
-        def direction(r, stiff_only=False):
-            z = np.linalg.solve(gram + added, r if wide else a.T @ r)
-            if stiff_only and not wide:
-                z = np.linalg.solve(gram + added, gram @ z)
-            return scale * (a.T @ z if wide else z)
+        shift = max(self.relative_shift, EPSILON**2) * usual
+        u, s, vt = np.linalg.svd(a, full_matrices=False)
 
-        left = np.clip((1 - self.k / self.total_steps) / 0.3, 0, 1)
-        share = 0.1 + ((0.5 if wide and not self.streak else 1) - 0.1) * left
-        self.reached.add("early" if left == 1 else "late")
+        def direction(r):
+            return vt.T @ (s / (s**2 + 16 * shift) * (u.T @ r))
 
-        def loss(x):
-            after = residuals(w + x)
-            mispredicted = np.linalg.norm(after - r - jacobian @ x) > share * np.linalg.norm(r) / 5
-            if wide and mispredicted and np.mean((x / self.sigma) ** 2) > 1 / 25:
-                self.reached.add("stray")
-                return np.inf
-            return np.sum((after - (1 - share) * r) ** 2)
+        rungs = np.array([direction(gamma * r)] * 5)
+        for j in range(1, 5):
+            w0, w1 = plain_chebyshev.omegas(12, 5.0)
+            x, v = rungs[0], 0
+            for momentum, weight in plain_chebyshev.weights(12, 5.0):
+                soft = x - direction(a @ x)
+                v = momentum * v - weight * (1 + w0) / w1 * (x - (1 - 4.0**-j) * soft - rungs[0])
+                x = x + v
+            rungs[j] = x
 
-        best, useful = self.search(w, lambda w: residuals(w) - (1 - share) * r, direction, loss)
-        full = useful == self.max_stages
-        self.streak *= full
-        success = (useful / self.max_stages) ** p
-        shift *= 2 * 0.35**success * 0.7 ** min(self.streak, 10)
-        self.radius = max(np.sqrt(r @ r / (len(w) * shift)), EPSILON**2)
-        self.streak += full
-        self.reached.add("streak" if self.streak > 1 else "no streak")
-        return best
+        def trial(j):
+            """The loss, the move, and whether it passes."""
+            x = first = -np.array([np.interp(j, range(5), column) for column in rungs.T])
+            start, predicted = gamma**2 * loss, -gamma * r @ a @ first
+            best, before = (np.inf, 0 * w, False), np.inf
+            spurious = EPSILON * start**0.5 * np.linalg.norm(a * first)
+            for stage in range(self.max_stages * int(predicted + EPSILON**1.5 * start >= spurious)):
+                change, self.stages = residuals(w + scale * x) - r, self.stages + 1
+                after = np.sum((gamma * r + change) ** 2)
+                gain = (start - after + gamma * rounding) / (predicted + gamma * rounding)
+                length = np.mean((scale * x / np.maximum(self.sigma, abs(w))) ** 2) ** 0.5
+                long = length > (0.2 if len(r) < len(w) else 1)
+                self.reached |= {"long"} if long else {"corrected"} if stage else set()
+                if not after < before:
+                    break
+                if gain >= 0 and (not long or (gain >= 0.96 and stage == 0)):
+                    best = after, scale * x, gain >= (0.96 if late else 0.1)
+                if long or (best[2] and not late and not self.m):
+                    break
+                x, before = x - direction(change - a @ first), after
+            return best
 
-    def search(self, w, residuals, direction, loss):
-        x, s, before = 0 * w, 1, np.inf
-        seen = [(loss(x), 0, x)]
-
-        def look():
-            seen.append((loss(x), self.stages, x))
-
-        while self.stages < self.max_stages:
-            s = max(min(s, self.max_stages - self.stages - 1), 1)
-            w0, w1 = plain_chebyshev.omegas(s, 1.0)
-            length, v = (w0 + np.cos(np.pi / (2 * s))) / w1, 0
-            for momentum, weight in plain_chebyshev.weights(s, 1.0):
-                v = momentum * v - weight * length * direction(residuals(w + x))
-                x, self.stages = x + v, self.stages + 1
-            look()
-            if self.stages < self.max_stages:
-                x, self.stages = x - direction(residuals(w + x), True), self.stages + 1
-                look()
-            if not seen[-1][0] <= before or np.isinf(seen[-1][0]):
-                self.reached.add("stop")
+        deepest = 2 if self.m else 2 + min(np.log(shift / usual / EPSILON**2) / np.log(4), 2)
+        j, depth, seen = 2, 0, []
+        for stride in 0.5 ** np.arange(6):
+            seen.append(trial(j))
+            depth = j if seen[-1][2] else depth
+            if depth == deepest:
                 break
-            before, s = seen[-1][0], 2 * s
-        _, useful, best = min((p for p in seen if p[0] <= seen[0][0]), key=lambda p: (p[0], -p[1]))
-        if abs(seen[-1][0] - seen[0][0]) <= 16 * EPSILON * seen[0][0]:
-            useful = self.max_stages
-        self.reached.add({0: "reject", self.max_stages: "all stages"}.get(useful, "some stages"))
-        return best, useful
+            j = min(j + stride, deepest) if seen[-1][2] else j - stride
+        passed = [found for found in seen if found[2]]
+        self.last = (passed[-1] if passed and not late else min(seen, key=lambda t: t[0]))[1]
+
+        shift *= 1 / 4 if depth == deepest else 4.0 ** (2 - depth)
+        least = loss / len(w) / (100 ** (1 - late) / self.total_steps**late) ** 2 if self.m else 0
+        self.reached |= {"radius"} if least > shift else {"deeper"} if depth > 2 else set()
+        self.relative_shift = max(shift, least) / usual
+        return self.last

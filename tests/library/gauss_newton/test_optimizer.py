@@ -8,7 +8,6 @@ import optax
 import pytest
 
 import srkcd_optax as so
-from srkcd_optax._gauss_newton import metric
 from tests import support
 from tests.library.gauss_newton import fits, plain
 from tests.library.gauss_newton.fits import DATA, LOSS, START
@@ -41,10 +40,10 @@ def bumps(w, x, xp):
 
 
 @pytest.mark.parametrize(
-    ("rows", "max_stages"),
-    [(6, 19), (8, 7), (40, 19), (40, 7), (40, 1)],
+    ("rows", "max_stages", "is_fixed"),
+    [(6, 6, False), (14, 3, True), (40, 6, False), (40, 6, True), (40, 1, False)],
 )
-def test_it_is_the_written_algorithm(x64, rows, max_stages):
+def test_it_is_the_written_algorithm(x64, rows, max_stages, is_fixed):
     rng, updates = np.random.default_rng(1), 40
     w = np.concatenate([rng.normal(size=5), np.zeros(5), 0.3 * rng.normal(size=5)])
     loss = so.least_squares(lambda leaves, x: bumps(jnp.concatenate(leaves), x, jnp)[0])
@@ -53,15 +52,18 @@ def test_it_is_the_written_algorithm(x64, rows, max_stages):
     written = plain.GaussNewton([5, 5, 5], updates - 3, max_stages)
     state = tx.init(np.split(w, 3))
     for k in range(updates):
-        x = rng.uniform(-1, 1, (rows, 1)) + (np.nan if k in (0, 9) else 0)
+        x = np.float64(points(rows)) if is_fixed else rng.uniform(-1, 1, (rows, 1))
+        x += np.nan if k in (0, 9) else 0
         move = written.update(w, lambda w, x=x: bumps(w, x, np)[0], bumps(w, x, np)[1])
         leaves, state = step(np.split(w, 3), state, batch=x)
         np.testing.assert_allclose(np.concatenate(leaves) - w, move, rtol=1e-5, atol=1e-8)
         assert state.stages == written.stages
         w = np.concatenate(leaves)
-    wanted = {"skip", "streak", "early", "late", "all stages"}
-    assert written.reached >= wanted | ({"stop", "some stages"} if max_stages > 1 else {"reject"})
-    assert state.skipped == 2 and ("stray" in written.reached) == (rows < len(w))
+    wanted = {"skip", "calm", "early", "late"} | ({"long"} if rows < len(w) else set())
+    wanted |= {"deeper"} if is_fixed else {"noisy", "radius"}
+    assert written.reached >= wanted and state.skipped == 2
+    assert ("corrected" in written.reached) == (max_stages > 1)
+    assert ("noisy" in written.reached) != is_fixed
 
 
 def test_a_curve_fit_ends_where_scipys_does():
@@ -108,13 +110,13 @@ def test_on_fixed_data_the_loss_never_rises(rows):
     assert np.diff(norms).max() < 1e-6 and norms[-1] < 2e-3  # a residual is rounded to 1e-7
 
 
-def test_a_late_update_removes_a_tenth_of_each_residual_even_in_a_curved_valley():
-    """A tenth of the whole move would leave the circle."""
-    loss = so.least_squares(lambda w, _: [100 * (w @ w - 1), w[1] - 0.5])
-    tx, start = so.srkcd_gauss_newton(1), jnp.array([1.0001, 0.0])
-    state = tx.init(start)._replace(count=jnp.int32(1), radius=jnp.float32(100))
+def test_on_noisy_batches_it_removes_half_of_each_residual_even_in_a_curved_valley():
+    """Half of the whole move would leave the circle."""
+    loss = so.least_squares(lambda w, _: [10 * (w @ w - 1), w[1] - 0.1])
+    tx, start = so.srkcd_gauss_newton(100), jnp.array([1.001, 0.0])
+    state = tx.init(start)._replace(streak=jnp.int32(9), radius=jnp.float32(1e4))
     w, _ = jax.jit(functools.partial(support.step, tx, loss))(start, state, batch=jnp.zeros(1))
-    np.testing.assert_allclose(w, [np.sqrt(1 + 0.9 * (1.0001**2 - 1) - 0.05**2), 0.05], atol=1e-5)
+    np.testing.assert_allclose(w, [np.sqrt(1 + 0.5 * (1.001**2 - 1) - 0.05**2), 0.05], atol=1e-5)
 
 
 @pytest.mark.parametrize("factor", [2.0**-40, 2.0**50])
@@ -167,16 +169,12 @@ def test_stages_that_leave_the_domain_raise_the_shift():
     assert np.log(w[-1]) == pytest.approx(-20, abs=1e-4)
 
 
-def test_a_failed_cholesky_raises_the_shift(monkeypatch):
-    monkeypatch.setattr(metric, "ROUNDING", -0.01 / np.finfo(np.float32).eps)
-    tx, batch = so.srkcd_gauss_newton(100), (np.ones((4, 2), np.float32), np.zeros(4, np.float32))
-    w = jnp.ones(2)
-    state = tx.init(w)._replace(radius=jnp.float32(32))  # a shift of 0.002 times the diagonal
-    step = jax.jit(functools.partial(support.step, tx, LINEAR))
-    for failures in (1, 2, 3):
-        w, state = step(w, state, batch=batch)
-        assert np.all(w == 1) and state.radius == pytest.approx(32 / 2 ** (failures / 2))
-    assert state.rejections == 3 and LINEAR(step(w, state, batch=batch)[0], batch) < 1e-3
+def test_if_no_shift_passes_the_next_update_has_larger_ones():
+    """The residual is NaN beyond 10⁻³ from the start."""
+    loss = so.least_squares(lambda w, _: w + 0 * jnp.sqrt(1e-6 - (w - 1) ** 2))
+    w, state = fits.history(loss, jnp.ones(()), jnp.zeros(1), 3)
+    np.testing.assert_allclose(state.radius[:2], [1 / 4, 1 / 16], rtol=1e-5)
+    assert state.rejections.tolist() == [1, 2, 2] and w[1] == 1 and 0.999 <= w[2] < 0.9995
 
 
 def test_the_state_counts_what_is_run():
@@ -233,16 +231,6 @@ def test_one_example_with_many_residuals_is_as_many_examples_with_one(forward):
     loss = so.least_squares(lambda p, e: p["height"] * exp(-p["rate"] * e["t"]) - e["y"])
     many = jax.tree.map(lambda x: np.tile(x, 25)[None], DATA)
     assert_close(fits.history(loss, START, many, 3)[0], fits.history(LOSS, START, DATA, 3)[0], 1e-4)
-
-
-def test_chunks_give_the_iterates_of_the_whole_jacobian(x64, monkeypatch, rng):
-    loss = so.least_squares({"a": row, "b": lambda w, x: jnp.sin(x * w) - 1j})
-    batch = {"a": (rng.normal(size=(23, 4)), rng.normal(size=23)), "b": rng.normal(size=7)}
-    start = rng.normal(size=4) + 0.2j
-    expected, _ = fits.history(loss, start, batch, 4)
-    monkeypatch.setattr(metric, "HELD_ENTRIES", 0)
-    monkeypatch.setattr(metric, "CHUNK_ENTRIES", 140)
-    assert_close(fits.history(loss, start, batch, 4)[0], expected, 1e-9)
 
 
 def lowered(rows, width, **options):
