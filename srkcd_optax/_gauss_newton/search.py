@@ -128,7 +128,7 @@ def _correct(
         best = trees.select(is_allowed & helped, Trial(last.move, loss, passes), last.best)
         is_wanted = ~is_long & (orders.polishes | ~passes)
         goes_on = helped & is_wanted & (last.stages + 1 < orders.max_stages)
-        move = loops.when(goes_on, lambda x: x - metric.correction(change, first), last.move)
+        move = last.move - metric.correction(change, first)
         return _Correcting(move, best, loss, last.stages + 1, goes_on)
 
     start = _Correcting(first, nothing, nothing.loss, jnp.int32(0), model.is_real(first))
